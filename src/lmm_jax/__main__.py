@@ -1,0 +1,3 @@
+from lmm_jax.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Estimates from past curves, short-rate test worlds and break-even volatility."""

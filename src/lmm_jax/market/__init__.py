@@ -1,0 +1,1 @@
+"""Tenors, curves, quotes, and the Black and Bachelier formulas."""

@@ -1,0 +1,1 @@
+"""The model, its volatility and correlation forms, and the swaption approximations."""

@@ -1,0 +1,1 @@
+"""Solvers, implicit derivatives, interpolation and safe linear algebra."""

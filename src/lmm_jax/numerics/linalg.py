@@ -1,0 +1,46 @@
+"""Square roots and eigenvectors whose derivatives stay finite at the edges."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and derivative zero where `x <= 0`. NaN stays NaN."""
+    empty = x <= 0
+    return jnp.where(empty, 0.0, jnp.sqrt(jnp.where(empty, 1.0, x)))
+
+
+def unit_rows(x: Array) -> Array:
+    """`x` with each vector along the last axis scaled to length one. Zero vectors stay zero."""
+    length = safe_sqrt(jnp.sum(x * x, axis=-1, keepdims=True))
+    return x / jnp.where(length == 0, 1.0, length)
+
+
+def normalised(covariance: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """The correlation of a covariance matrix. It is NaN for a variable with no variance."""
+    deviation = safe_sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
+    scale = deviation[..., :, None] * deviation[..., None, :]
+    return jnp.where(scale == 0, jnp.nan, covariance / jnp.where(scale == 0, 1.0, scale))
+
+
+@jax.custom_jvp
+def safe_eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Eigenvalues, largest first, and eigenvectors in columns.
+
+    The derivative leaves out rotations within a repeated eigenvalue, where JAX's own is NaN.
+    """
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+@safe_eigh.defjvp
+def _safe_eigh_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    values, vectors = safe_eigh(primals[0])
+    change = vectors.T @ (0.5 * (tangents[0] + tangents[0].T)) @ vectors
+    gap = values[None, :] - values[:, None]
+    apart = jnp.abs(gap) > 1e-11 * jnp.max(jnp.abs(values))
+    inverse_gap = jnp.where(apart, 1.0 / jnp.where(apart, gap, 1.0), 0.0)
+    return (values, vectors), (jnp.diagonal(change), vectors @ (inverse_gap * change))

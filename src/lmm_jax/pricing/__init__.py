@@ -1,0 +1,1 @@
+"""Closed forms, Monte Carlo estimates and early exercise."""

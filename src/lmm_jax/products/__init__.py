@@ -1,0 +1,1 @@
+"""Trades as plain data, and their pure payoffs."""

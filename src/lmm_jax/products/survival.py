@@ -1,0 +1,63 @@
+"""Survival probabilities for life annuities."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from lmm_jax.errors import InputError
+from lmm_jax.numerics.pytrees import as_numbers
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SurvivalTable:
+    """The number alive at each age, on any scale: a life table's `lx` column.
+
+    Between ages the force of mortality is constant.
+
+    >>> SurvivalTable([60, 61, 62], [1000, 990, 970]).probability(60, [62]).tolist()
+    [0.97]
+    """
+
+    ages: Any
+    survivors: Any
+
+    def __post_init__(self) -> None:
+        ages, alive = as_numbers("The ages", self.ages), as_numbers("Survivors", self.survivors)
+        if ages.ndim != 1 or ages.shape != alive.shape or ages.size < 2:
+            raise InputError("A survival table needs two or more ages, each with its survivors.")
+        order = np.argsort(ages)
+        ages, alive = ages[order], alive[order]
+        if not np.all(np.diff(ages) > 0) or not 0 <= ages[0] <= ages[-1] <= 200:
+            raise InputError("A survival table's ages run from 0 to 200, with no repeats.")
+        rising = np.diff(alive, prepend=alive[0]) > 0
+        for age in ages[rising | ~(alive >= 0) | np.isinf(alive) | (alive[0] == 0)][:1]:
+            raise InputError(
+                f"Survival table, age {age:g}: survivors start positive, never rise and are never "
+                "negative. For death probabilities, name the column qx."
+            )
+        vars(self).update(ages=ages, survivors=alive)
+
+    @classmethod
+    def gompertz(cls, *, modal_age: float = 88.0, dispersion: float = 10.0) -> "SurvivalTable":
+        """Gompertz's law: a force of mortality of `exp((age - modal_age) / dispersion)` over
+        `dispersion`. The defaults are illustrative, not a published table."""
+        ages = np.arange(0.0, 200.5, 0.25)
+        with np.errstate(all="ignore"):
+            return cls(ages, np.exp(-np.exp((ages - modal_age) / dispersion)))
+
+    def probability(self, age: float, later_ages: Any) -> np.ndarray:
+        """The probability that a life aged `age` reaches each of `later_ages`."""
+        wanted = np.array([age, *later_ages], dtype=float)
+        if age < self.ages[0] or (wanted.max() > self.ages[-1] and self.survivors[-1] > 0):
+            raise InputError(
+                f"The survival table covers ages {self.ages[0]:g} to {self.ages[-1]:g}, but ages "
+                f"{age:g} to {wanted.max():g} are needed. Extend the table."
+            )
+        place = np.interp(wanted, self.ages, np.arange(self.ages.size))
+        lower = np.minimum(place.astype(int), self.ages.size - 2)
+        share = place - lower
+        alive = self.survivors[lower] ** (1 - share) * self.survivors[lower + 1] ** share
+        if alive[0] == 0:
+            raise InputError(f"Nobody in the survival table is alive at age {age:g}.")
+        return alive[1:] / alive[0]

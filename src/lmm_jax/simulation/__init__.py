@@ -1,0 +1,1 @@
+"""Draws, time stepping, blocks and devices, and scenario sets."""
