@@ -6,6 +6,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+PUBLISHED = ROOT / "experiments" / "published"
 
 needs_shared = pytest.mark.skipif(
     not (SHARED / "markets").is_dir(),

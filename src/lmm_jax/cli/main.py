@@ -1,6 +1,9 @@
 """The entry point: registers the commands, and turns expected failures into exit codes."""
 
+import importlib
+import importlib.util
 import io
+import logging
 import os
 import signal
 import sys
@@ -11,10 +14,12 @@ from typing import Annotated, Any
 import typer
 
 import lmm_jax
+from lmm_jax.cli.groups import with_groups
 from lmm_jax.cli.output import note
 from lmm_jax.errors import InputError, LmmError, LmmWarning
 
-COMMANDS: tuple[Any, ...] = ()
+# Each is the function of that name in the module of that name.
+COMMANDS = "demo calibrate price risk simulate validate stress history breakeven".split()  # noqa: SIM905
 
 app = typer.Typer(
     add_completion=False,
@@ -40,8 +45,16 @@ def _root(
     """The LIBOR Market Model: calibrate, simulate, price and hedge. Start with `lmm-jax demo`."""
 
 
-for _command in COMMANDS:
-    app.command()(_command)
+for _name in COMMANDS:
+    if importlib.util.find_spec(f"lmm_jax.cli.{_name}"):
+        app.command()(with_groups(getattr(importlib.import_module(f"lmm_jax.cli.{_name}"), _name)))
+
+
+class _Notes(logging.Handler):
+    """Prints what the library logs, such as how it understood a file."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -54,6 +67,9 @@ def run(arguments: Sequence[str]) -> int:
         else:
             show_other(message, category, *rest, **options)
 
+    logger, notes = logging.getLogger("lmm_jax"), _Notes()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(notes)
     with warnings.catch_warnings():
         warnings.simplefilter("always", LmmWarning)
         warnings.showwarning = show
@@ -64,6 +80,8 @@ def run(arguments: Sequence[str]) -> int:
             return 2 if isinstance(error, InputError) else 1
         except SystemExit as stop:
             return int(stop.code or 0)
+        finally:
+            logger.removeHandler(notes)
     return 0
 
 

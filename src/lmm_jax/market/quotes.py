@@ -1,6 +1,7 @@
 """Volatility quotes, and the market that they make with a curve."""
 
 import dataclasses
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -86,7 +87,7 @@ class Quotes:
             "the weight must be zero or positive": ~((self.weights >= 0) & (self.weights < 1e12)),
             "the strike must be a decimal (0.04 is 4%)": np.abs(self.strikes) >= 1,
             "it is quoted twice. Remove one": np.array(
-                [False, *(a == b for a, b in zip(labels, labels[1:], strict=False))]
+                [False, *(a == b for a, b in itertools.pairwise(labels))]
             ),
         }
         for reason, faulty in faults.items():

@@ -1,0 +1,1 @@
+"""The papers' tables and figures, recomputed. Run one with `python -m experiments.NAME`."""
