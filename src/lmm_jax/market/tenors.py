@@ -77,20 +77,3 @@ def payment_dates(start: float, end: float, frequency: int) -> np.ndarray:
     """Payment dates rolled back from `end`, so that any short period comes first."""
     count = max(1, math.ceil((end - start - TIME_TOLERANCE) * frequency))
     return end - np.arange(count - 1, -1, -1) / frequency
-
-
-def fixed_leg(times: ArrayLike, start: int, end: int, frequency: int) -> np.ndarray | None:
-    """A fixed leg from grid date `start` to `end`, as the accrual paid at the end of each period.
-
-    None if a payment falls between grid dates.
-    """
-    grid = np.asarray(times)
-    accruals = np.zeros(grid.size - 1)
-    previous = start
-    for date in payment_dates(grid[start], grid[end], frequency):
-        index = grid_index(grid, date)
-        if index is None:
-            return None
-        accruals[index - 1] = grid[index] - grid[previous]
-        previous = index
-    return accruals
