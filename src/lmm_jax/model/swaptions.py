@@ -128,7 +128,7 @@ def swaption_vols(
     error or, under `jax.jit`, NaN.
 
     >>> model = Model([0, 1, 2], [0.04, 0.04], 0.0, [[[0.0], [0.2]], [[0.0], [0.0]]])
-    >>> swaption_vols(model, [1], [1, 2]).round(6).tolist()
+    >>> np.round(np.array(swaption_vols(model, [1], [1, 2])), 6).tolist()
     [[0.2, nan]]
     """
     check_choice("The approximation", approximation, APPROXIMATIONS)

@@ -1,0 +1,108 @@
+"""The interfaces of volatility and correlation forms, and their unconstrained parameters."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lmm_jax.errors import InputError
+from lmm_jax.numerics.pytrees import altered, as_array, is_traced
+
+
+def parameter(default: Any = None, *, low: float = -math.inf, high: float = math.inf) -> Any:
+    """A number or array that a fit may change: unbounded, above `low`, or between two bounds."""
+    return dataclasses.field(default=default, metadata={"bounds": (low, high)})
+
+
+class Form:
+    """A pytree whose `parameter` fields can be packed into one vector with no constraints."""
+
+    name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for field, low, high in self._bounds():
+            if getattr(self, field) is None:
+                continue
+            value = as_array(f"The {self.name} form's {field}", getattr(self, field))
+            if not is_traced(value) and not np.all(
+                (low <= value) & (value <= high) & ~np.isinf(value)
+            ):
+                raise InputError(
+                    f"The {self.name} form's {field} must be finite, from {low:g} to {high:g}."
+                )
+            vars(self)[field] = value
+
+    def _bounds(self) -> list[tuple[str, float, float]]:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return [(f.name, *f.metadata["bounds"]) for f in fields if "bounds" in f.metadata]
+
+    def packed(self) -> Float[Array, " parameter"]:
+        """The parameters as a search's starting point: one on its bound is moved just inside."""
+        parts = [jnp.zeros(0)]
+        for field, low, high in self._bounds():
+            value = jnp.ravel(getattr(self, field))
+            if high < math.inf:
+                value = jax.scipy.special.logit(
+                    jnp.clip((value - low) / (high - low), 1e-4, 0.9999)
+                )
+            elif low > -math.inf:
+                value = jnp.log(jnp.maximum(value - low, 1e-6))
+            parts.append(value)
+        return jnp.concatenate(parts)
+
+    def unpacked(self, vector: Float[Array, " parameter"]) -> Self:
+        """This form with the parameters in `vector`. Every vector gives values within bounds."""
+        changes, used = {}, 0
+        for field, low, high in self._bounds():
+            shape = jnp.shape(getattr(self, field))
+            value = vector[used : used + math.prod(shape)].reshape(shape)
+            used += value.size
+            if high < math.inf:
+                value = low + (high - low) * jax.nn.sigmoid(value)
+            elif low > -math.inf:
+                value = low + jnp.exp(value)
+            changes[field] = value
+        return altered(self, **changes)
+
+
+class CorrelationForm(Form):
+    """The instantaneous correlation of forward rates, by their reset times."""
+
+    time_dependent: ClassVar[bool] = False
+
+    def on_grid(self, resets: np.ndarray) -> Self:
+        """This form with any arrays sized for `resets`. Eager: it may raise or warn."""
+        return self
+
+    def matrix(self, resets: Float[Array, " rate"], time: Any = 0.0) -> Float[Array, "rate rate"]:
+        """The correlation at calendar `time`, which only a time-dependent form uses. Pure."""
+        raise NotImplementedError
+
+
+class VolatilityForm(Form):
+    """The instantaneous volatility of forward rates, by calendar time and reset time."""
+
+    def on_grid(self, times: np.ndarray, level: float) -> Self:
+        """This form with its parameters sized for a model's `times`. Eager.
+
+        Those that the user left out start where the volatility is about `level`.
+        """
+        return self
+
+    def volatilities(self, times: Float[Array, " date"]) -> Float[Array, "step rate"]:
+        """Each rate's root-mean-square volatility over each step. Pure.
+
+        Entries with `rate <= step` are ignored, but must be finite.
+        """
+        raise NotImplementedError
+
+    def penalty(self, times: Float[Array, " date"]) -> Float[Array, " term"]:
+        """Residuals that a fit adds to the quotes' errors, in bp of normal vol. Pure.
+
+        They settle whatever the quotes leave open, and must not depend on `level`.
+        """
+        return jnp.zeros(0)
