@@ -1,0 +1,144 @@
+"""Each day's curve: how far it reaches, its discount factors, and the swap rates on it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from lmm_jax.errors import InputError, check_count, check_number
+from lmm_jax.history.curves import History
+from lmm_jax.limits import MAX_RATES, MAX_YEARS
+from lmm_jax.market.curve import log_discount
+from lmm_jax.market.options import Convention
+from lmm_jax.numerics.pytrees import as_numbers
+
+
+class Swaps(NamedTuple):
+    """Swaps on shared dates, as places among those dates.
+
+    `periods[swap, date]` is where the period that is paid on `date` began. It is `date` itself if
+    the swap pays nothing then.
+    """
+
+    starts: Int[Any, " swap"]
+    ends: Int[Any, " swap"]
+    periods: Int[Any, "swap date"]
+
+    def accruals(self, times: Float[Array, " date"]) -> Float[Array, "swap date"]:
+        return times[None, :] - times[self.periods]
+
+
+def as_date(name: str, value: Any) -> np.datetime64:
+    """A date from text such as `2014-12-31`, or from a date of Python, NumPy or pandas."""
+    text = str(value).strip()
+    try:
+        if len(text) < 10 or text[4] != "-":
+            raise ValueError(text)
+        return np.datetime64(text[:10], "D")
+    except ValueError:
+        raise InputError(f"{name} is {text[:40]!r}. Write a date like 2014-12-31.") from None
+
+
+def between(history: History, start: Any, end: Any) -> History:
+    """The days from `start` to `end` inclusive. None leaves that side open."""
+    if not isinstance(history, History):
+        raise InputError("The history must be a History. Build one, or use read_history.")
+    dates = history.dates
+    first = dates[0] if start is None else as_date("The start", start)
+    last = dates[-1] if end is None else as_date("The end", end)
+    kept = (dates >= first) & (dates <= last) & ~np.isnan(history.zero_rates).all(axis=1)
+    if kept.sum() < 2:
+        raise InputError(
+            f"From {first} to {last} the history has rates on {kept.sum()} day(s). It runs from "
+            f"{dates[0]} to {dates[-1]}: choose --start and --end within that."
+        )
+    return History(dates[kept], history.tenors, history.zero_rates[kept])
+
+
+def reach(tenors: np.ndarray, zero_rates: np.ndarray) -> Float[np.ndarray, " day"]:
+    """The last tenor that has a rate, on each day. 0 on a day with none."""
+    return np.where(np.isnan(zero_rates), 0.0, tenors[None, :]).max(axis=1)
+
+
+def packed_nodes(tenors: np.ndarray, zero_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each day's nodes and zero rates, with the missing ones squeezed out.
+
+    Rows are padded with nodes that continue the last forward rate, only to keep one shape:
+    callers use no time past `reach`.
+    """
+    missing = np.isnan(zero_rates)
+    order = np.argsort(missing, axis=1, kind="stable")
+    nodes = np.pad(tenors[order], ((0, 0), (1, 0)))
+    growth = nodes * np.pad(np.take_along_axis(zero_rates, order, axis=1), ((0, 0), (1, 0)))
+    count = np.maximum((~missing).sum(axis=1, keepdims=True), 1)
+    (end, before), (last, previous) = (
+        [np.take_along_axis(values, count - back, axis=1) for back in (0, 1)]
+        for values in (nodes, growth)
+    )
+    beyond = np.arange(tenors.size + 1)[None, :] - count
+    nodes = np.where(beyond > 0, end + beyond, nodes)
+    growth = np.where(beyond > 0, last + beyond * (last - previous) / (end - before), growth)
+    return nodes[:, 1:], np.nan_to_num(growth[:, 1:] / nodes[:, 1:])
+
+
+def daily_discounts(
+    times: Float[Array, "day date"],
+    nodes: Float[Array, "day node"],
+    zero_rates: Float[Array, "day node"],
+    interpolation: str,
+) -> Float[Array, "day date"]:
+    """Discount factors for each day's own times to maturity, on that day's curve."""
+    return jnp.exp(
+        jax.vmap(lambda *day: log_discount(*day, interpolation))(times, nodes, zero_rates)
+    )
+
+
+def annuities_and_rates(
+    discounts: Float[Array, "day date"], swaps: Swaps, times: Float[Array, " date"]
+) -> tuple[Float[Array, "day swap"], Float[Array, "day swap"]]:
+    """Annuities and forward par rates. A swap of one period gives the simple forward rate."""
+    annuities = discounts @ swaps.accruals(times).T
+    return annuities, (discounts[:, swaps.starts] - discounts[:, swaps.ends]) / annuities
+
+
+def history_convention(vol_type: str | None, shift: float) -> Convention:
+    """The convention that `--vol-type` and `--shift` ask for. A shift alone is shifted Black."""
+    if vol_type == "shifted-black" and not shift:
+        raise InputError("Shifted Black vols need their shift: give --shift, as 0.03.")
+    if vol_type in ("black", "normal") and shift:
+        raise InputError(
+            f"{vol_type.capitalize()} vols have no shift. Leave out --shift or --vol-type."
+        )
+    return Convention(vol_type or ("shifted-black" if shift else "black"), shift)
+
+
+def shift_advice(lowest: float) -> str:
+    """What to do about a rate of `lowest`, which has no logarithm or a very sensitive one."""
+    needed = math.ceil(-lowest * 1e4) / 1e4
+    ample = math.ceil(100 * (0.01 - lowest)) / 100
+    least = f"The shift must be above {needed:.4f}. " if lowest <= 0 else ""
+    return f"{least}Use --shift {ample:g}, or --vol-type normal."
+
+
+def lengths(name: str, values: Any) -> np.ndarray:
+    """Expiries or tenors in years: checked, in order, and without repeats."""
+    years = np.unique(as_numbers(f"The {name}", values))
+    check_count(f"The number of {name}", years.size, 1, MAX_RATES)
+    for value in years:
+        check_number(f"One of the {name}, in years,", float(value), 0.01, MAX_YEARS)
+    return years
+
+
+def shared_dates(schedules: list[np.ndarray]) -> tuple[np.ndarray, Swaps]:
+    """The times in any of the swaps' `schedules`, and the swaps laid out on those times."""
+    times = np.unique(np.round(np.concatenate(schedules), 10))
+    places = [np.searchsorted(times, np.round(schedule, 10)) for schedule in schedules]
+    periods = np.zeros((len(schedules), times.size), int) + np.arange(times.size)[None, :]
+    for row, place in zip(periods, places, strict=True):
+        row[place[1:]] = place[:-1]
+    return times, Swaps(
+        np.array([p[0] for p in places]), np.array([p[-1] for p in places]), periods
+    )
