@@ -45,7 +45,7 @@ def swaps_on_grid(times: Any, starts: Any, ends: Any, fixed_frequency: Any) -> t
     left = (times[end][:, None] - times[None, :]) * frequency
     pays = (date > start[:, None]) & (date <= end[:, None])
     pays &= xp.abs(left - xp.round(left)) <= TIME_TOLERANCE * frequency
-    period = xp.where(frequency > 0, 1 / np.maximum(frequency, 1), xp.diff(times)[None, :])
+    period = xp.where(frequency > 0, 1 / np.maximum(frequency, 1e-9), xp.diff(times)[None, :])
     accruals = xp.where(pays[:, 1:], xp.minimum(period, times[None, 1:] - times[start, None]), 0.0)
     errors = [times[start] - starts, times[end] - ends, accruals.sum(axis=1) - (ends - starts)]
     on_grid = xp.all(xp.abs(xp.stack(errors)) < 2 * TIME_TOLERANCE, axis=0) & (end > start)

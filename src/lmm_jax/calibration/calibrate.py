@@ -1,0 +1,177 @@
+"""The eager shell of calibration: check, solve, review and label."""
+
+import importlib
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from lmm_jax.calibration.blend import Blend
+from lmm_jax.calibration.layout import Layout, lay_out
+from lmm_jax.calibration.method import Method, Targets
+from lmm_jax.calibration.problem import Inputs, Problem, Quoted, make_targets, reprice, run_method
+from lmm_jax.calibration.result import Calibration, rms
+from lmm_jax.calibration.settings import Settings
+from lmm_jax.errors import InputError, SolverError, check_choice, warn
+from lmm_jax.market.quotes import Market
+from lmm_jax.model import correlation as correlations
+from lmm_jax.model.forms import CorrelationForm
+from lmm_jax.numerics.pytrees import as_numbers
+
+try:
+    from lmm_jax.model.drift import explosion_warning
+except ImportError:
+    explosion_warning = lambda model: None
+
+METHODS = ("fit", "cascade", "coterminal", "separable", "abcd", "bootstrap")
+# A fit is poor when its errors pass these shares of the quotes' normal vols.
+POOR_RMS, POOR_WORST = 0.02, 0.05
+
+
+def method_named(name: str) -> type[Method]:
+    check_choice("The method", name, METHODS)
+    return getattr(importlib.import_module(f"lmm_jax.calibration.{name}"), name.capitalize())
+
+
+def calibrate(
+    market: Market,
+    *,
+    method: Method | str = "fit",
+    correlation: Any = None,
+    factors: int | str | None = None,
+    reduction: str = "eigenvalues",
+    shift: float | None = None,
+    frequency: int = 1,
+    fixed_frequency: int = 1,
+    horizon: float | None = None,
+    approximation: str = "exact",
+    blend: Blend | None = None,
+) -> Calibration:
+    """Calibrate a model to a market.
+
+    `method` is a name, or an object such as `Fit(...)` or `Cascade(...)` that holds its options.
+    `correlation` is a form from `lmm_jax.correlation` (by default `Exponential()`), a DataFrame
+    labelled by reset time, or an array over the grid's rates from rate 1. It is reduced to
+    `factors` (5 by default, or `"full"`) before calibrating. The grid has `frequency` periods a
+    year, and runs to `horizon` or to the last usable quote. `shift` defaults to that of the
+    quotes, or to at least 3% for normal ones.
+
+    Raises `InputError` for input that cannot be used, and `SolverError` if no model is found.
+    """
+    if not isinstance(market, Market):
+        raise InputError("calibrate takes a Market. Build one, or use load_dataset.")
+    settings = Settings(
+        method=method_named(method)() if isinstance(method, str) else method,
+        correlation=_as_form(correlation, frequency),
+        factors=factors,
+        reduction=reduction,
+        shift=shift,
+        frequency=frequency,
+        fixed_frequency=fixed_frequency,
+        horizon=horizon,
+        approximation=approximation,
+        blend=blend,
+    )
+    layout = lay_out(market, settings)
+    targets, quoted = make_targets(layout.grid, Inputs.of(market))
+    _check_targets(layout, targets, quoted)
+    chosen = settings.method
+    plan = chosen.plan(layout.rows, targets, layout.correlation)
+    model, outcome = run_method(chosen, plan, layout.correlation, targets)
+    warnings = layout.warnings + chosen.review(layout.rows, targets, outcome)
+    if not outcome.converged:
+        raise SolverError(
+            f"The {chosen.name} calibration did not converge. Look for a quote that is far from "
+            "its neighbours, or try the default method and optimizer."
+        )
+    table = _completed(layout, quoted, *reprice(layout.grid, model, quoted, targets.option_times))
+    warnings += _ignored(settings, model.factors) + _unused(table)
+    warnings += _poor_fit(layout, table, targets) + list(filter(None, [explosion_warning(model)]))
+    fit = Calibration(model, market, layout.settings, outcome.details, warn(warnings), table)
+    problem = Problem(
+        layout.grid, chosen, chosen.restart(plan, outcome.details), layout.correlation
+    )
+    vars(fit).update(_layout=layout, _problem=problem)
+    return fit
+
+
+def _as_form(correlation: Any, frequency: int) -> CorrelationForm | None:
+    if correlation is None or isinstance(correlation, CorrelationForm):
+        return correlation
+    if isinstance(correlation, str):
+        check_choice("The correlation", correlation, correlations.FORMS)
+        return correlations.FORMS[correlation]()
+    values = as_numbers("The correlation", correlation)
+    if hasattr(correlation, "columns"):
+        resets = as_numbers("The correlation's labels (reset times in years)", correlation.index)
+    else:
+        resets = np.arange(1, len(np.atleast_1d(values)) + 1) / frequency
+    return correlations.Matrix(resets, values)
+
+
+def _check_targets(layout: Layout, targets: Targets, quoted: Quoted) -> None:
+    vols, rates, _ = map(np.asarray, quoted)
+    rows, shift = layout.rows, layout.grid.shift
+    for row in np.flatnonzero(~(np.asarray(targets.variances) > 0))[:1]:
+        if rows.kind[row] == "target" and not vols[row] > 0:
+            raise SolverError(
+                "No smooth surface was found for these vols. Look for one that is far from its "
+                "neighbours, or leave out --smooth."
+            )
+        place = layout.on_grid[row]
+        if layout.table["vol_type"][place] != "normal" and (
+            rates[row] + layout.table["shift"][place] <= 0
+        ):
+            raise InputError(
+                f"{rows.label(row)}: its rate is {rates[row]:.4%}, which cannot have a "
+                f"{layout.table['vol_type'][place]} vol. Check --vol-type and --quote-shift."
+            )
+        raise InputError(
+            f"{rows.label(row)}: no lognormal vol with a shift of {shift:.2%} gives the price of "
+            f"this quote (vol {vols[row]:g}, rate {rates[row]:.4%}). Check the vol type and its "
+            "unit, or use a larger --shift."
+        )
+
+
+def _completed(layout: Layout, quoted: Quoted, vols: Any, errors: Any) -> dict[str, np.ndarray]:
+    table = {name: column.copy() for name, column in layout.table.items()}
+    filled = {"market": quoted.vols, "strike": quoted.strikes, "model": vols, "error_bp": errors}
+    for name, values in filled.items():
+        table.setdefault(name, np.full(table["kind"].size, np.nan))[layout.on_grid] = values
+    return table | {"used": table["reason"] == ""}
+
+
+def _ignored(settings: Settings, factors: int) -> list[str]:
+    method, warnings = settings.method, []
+    if method.own_correlation and settings.correlation is not None:
+        warnings.append(f"The {method.name} method finds its own correlation: yours is not used.")
+    if settings.factors not in (None, "full", factors):
+        warnings.append(f"This method and grid give {factors} factors, not {settings.factors}.")
+    return warnings
+
+
+def _unused(table: dict[str, np.ndarray]) -> list[str]:
+    wanted = (table["kind"] != "target") & (table["weight"] > 0)
+    reasons = Counter(table["reason"][wanted & ~table["used"]])
+    if not reasons:
+        return []
+    counts = "; ".join(f"{count} because {reason}" for reason, count in reasons.items())
+    return [f"{reasons.total()} of {wanted.sum()} quotes are not used: {counts}."]
+
+
+def _poor_fit(layout: Layout, table: dict[str, np.ndarray], targets: Targets) -> list[str]:
+    rows = np.flatnonzero(table["used"][layout.on_grid] & (layout.rows.kind != "target"))
+    errors = table["error_bp"][layout.on_grid][rows]
+    vols = np.sqrt(np.asarray(targets.variances) / np.asarray(targets.option_times))
+    shares = errors / (vols * np.asarray(targets.bp_per_vol))[rows]
+    if not rows.size or (rms(shares) <= POOR_RMS and np.abs(shares).max() <= POOR_WORST):
+        return []
+    worst = int(np.argmax(np.abs(shares)))
+    advice = "Check that quote, and the correlation."
+    if layout.settings.blend is not None:
+        advice = "A higher --market-weight brings the model closer to the quotes."
+    return [
+        f"The fit is poor: {rms(errors):.1f} bp rms of normal vol, and "
+        f"{layout.rows.label(rows[worst])} is missed by {errors[worst]:+.1f} bp "
+        f"({shares[worst]:+.1%} of its vol). {advice}"
+    ]

@@ -1,0 +1,217 @@
+"""Eager preparation: choose the grid and the shift, and decide what becomes of each quote."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmm_jax.calibration.blend import plan_surface
+from lmm_jax.calibration.caps import derive
+from lmm_jax.calibration.method import Correlation, Rows
+from lmm_jax.calibration.problem import Block, Grid, forward_rates
+from lmm_jax.calibration.settings import DEFAULT_FACTORS, Settings
+from lmm_jax.errors import InputError, listing
+from lmm_jax.market.options import Convention
+from lmm_jax.market.quotes import Market, Quotes
+from lmm_jax.market.tenors import TIME_TOLERANCE
+from lmm_jax.model.correlation import Exponential
+from lmm_jax.model.model import check_forwards, check_size
+from lmm_jax.model.swaptions import swaps_on_grid
+
+NORMAL_SHIFT = 0.03
+
+
+class Source(NamedTuple):
+    """Candidate rows from one place. `table` has a column for each of their attributes."""
+
+    source: Any
+    places: np.ndarray
+    convention: Convention
+    table: dict[str, np.ndarray]
+
+
+class Layout(NamedTuple):
+    """`table` lists every candidate row, with a `reason` unless it is used. Those at `on_grid`
+    are the `rows` of the `grid`."""
+
+    settings: Settings
+    grid: Grid
+    correlation: Correlation
+    rows: Rows
+    table: dict[str, np.ndarray]
+    on_grid: np.ndarray
+    warnings: list[str]
+
+
+def lay_out(market: Market, settings: Settings) -> Layout:
+    frequency, method, blend = settings.frequency, settings.method, settings.blend
+    sources = _quote_sources(market, frequency)
+    size, warnings = _grid_size(market, settings, sources)
+    times = np.arange(size + 1) / frequency
+    factors = size - 1 if settings.factors == "full" else int(settings.factors or DEFAULT_FACTORS)
+    check_size(size, min(factors, size - 1))
+    for source in sources:
+        _mark_unusable(source.table, market, frequency, times[-1])
+    if blend is not None:
+        sources.append(_target_source(market, settings, sources, times[-1]))
+    table = _joined(sources)
+    on_grid = np.flatnonzero(table["reason"] == "")
+    rows = _rows(market, settings, table).take(on_grid)
+    real = rows.kind != "target"
+    replaced = (rows.kind == "swaption") & bool(
+        blend and blend.surface == "smooth" and method.exact
+    )
+    rows = dataclasses.replace(rows, weight=np.where(replaced, 0.0, rows.weight))
+    reasons = np.array(method.select(rows, size), object)
+    used = reasons == ""
+    table["reason"][on_grid] = np.where(replaced & (table["weight"][on_grid] > 0), "", reasons)
+    if not used.any():
+        raise InputError(_nothing_usable(table))
+    shift = _shift(market, settings, times)
+    one_payment = np.where(rows.kind == "caplet", 1 / rows.tenor, settings.fixed_frequency)
+    grid = Grid(
+        times=times,
+        swaps=swaps_on_grid(times, times[rows.start], times[rows.end], one_payment)[0],
+        compounded=rows.compounded,
+        emphasis=used * np.where(real, blend.market_weight if blend else 1.0, 1.0),
+        forced=1.0 * (used & (rows.weight == 0)),
+        blocks=tuple(
+            Block(s.source, s.places, np.flatnonzero(s.table["reason"] == ""), s.convention)
+            for s in sources
+            if np.any(s.table["reason"] == "")
+        ),
+        shift=shift,
+        approximation=settings.approximation,
+    )
+    form = Exponential() if method.own_correlation else settings.correlation or Exponential()
+    correlation = Correlation(
+        form.on_grid(times[1:-1]), np.zeros(()), min(factors, size - 1), settings.reduction
+    )
+    settings = dataclasses.replace(settings, shift=shift, horizon=float(times[-1]))
+    rows = dataclasses.replace(rows, weight=used * rows.weight + grid.forced)
+    return Layout(settings, grid, correlation, rows, table, on_grid, warnings)
+
+
+def _table(
+    kind: str, expiry: Any, tenor: Any, weight: Any, like: Any, **more: Any
+) -> dict[str, np.ndarray]:
+    """Columns for rows in the convention of `like`."""
+    columns = {"kind": kind, "expiry": expiry, "tenor": tenor, "strike": np.nan, "market": np.nan}
+    columns |= {"weight": weight, "reason": "", "vol_type": like.vol_type, "shift": like.shift}
+    columns |= {"rate": getattr(like, "rate", "term"), **more}
+    return {
+        name: np.full(len(expiry), value, object if isinstance(value, str) else None)
+        for name, value in columns.items()
+    }
+
+
+def _quote_sources(market: Market, frequency: int) -> list[Source]:
+    sources, first = [], 0
+    for quotes in market.quotes:
+        places = first + np.arange(quotes.vols.size)
+        first += quotes.vols.size
+        as_quoted = (quotes.expiries, quotes.tenors, quotes.weights, quotes)
+        table = _table(quotes.kind, *as_quoted, market=quotes.vols, strike=quotes.strikes)
+        if quotes.kind == "swaption":
+            sources.append(Source(None, places, quotes.convention, table))
+        else:
+            sources += _caplet_sources(market, quotes, frequency, places, table)
+    return sources
+
+
+def _caplet_sources(
+    market: Market, quotes: Quotes, frequency: int, places: np.ndarray, as_quoted: dict[str, Any]
+) -> list[Source]:
+    derived = derive(market.curve, quotes, frequency)
+    caplets = _table("caplet", derived.expiries, derived.tenors, derived.weights, quotes)
+    if quotes.kind == "caplet" and derived.expiries.size == quotes.vols.size:
+        caplets["market"] = as_quoted["market"]
+    rest = {name: column[list(derived.left_out)] for name, column in as_quoted.items()}
+    rest["reason"][:] = list(derived.left_out.values())
+    return [Source(derived.derivation, places, quotes.convention, t) for t in (caplets, rest)]
+
+
+def _target_source(
+    market: Market, settings: Settings, sources: list[Source], horizon: float
+) -> Source:
+    assert settings.blend is not None
+    places = usable = np.zeros(0, int)
+    if market.swaptions is not None:
+        places, usable = sources[0].places, np.flatnonzero(sources[0].table["reason"] == "")
+    surface, weights, convention = plan_surface(settings.blend, market, usable, horizon)
+    table = _table("target", surface.expiries, surface.tenors, weights, convention)
+    _mark_unusable(table, market, settings.frequency, horizon)
+    return Source(surface, places, convention, table)
+
+
+def _joined(sources: list[Source]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([s.table[name] for s in sources]) for name in sources[0].table}
+
+
+def _rows(market: Market, settings: Settings, table: dict[str, np.ndarray]) -> Rows:
+    columns = [table[name] for name in ("kind", "expiry", "tenor", "weight")]
+    compounded = table["rate"] == "compounded"
+    return Rows(market, settings.frequency, settings.fixed_frequency, *columns, compounded)  # type: ignore
+
+
+def _mark_unusable(
+    table: dict[str, np.ndarray], market: Market, frequency: int, end: float
+) -> None:
+    dates = np.stack([table["expiry"], table["expiry"] + table["tenor"]])
+    off_grid = np.abs(dates - np.rint(dates * frequency) / frequency) > TIME_TOLERANCE
+    periods = np.rint(table["tenor"] * frequency)
+    faults = {
+        "it is off the grid: see --frequency": off_grid.any(axis=0) | (periods == 0),
+        "it ends after the curve: see --extrapolation": dates[1]
+        > market.curve.end + TIME_TOLERANCE,
+        "it ends after the horizon": dates[1] > end + TIME_TOLERANCE,
+        "its rate is already fixed": (dates[0] < TIME_TOLERANCE) & (table["rate"] == "term"),
+        "it compounds over several grid periods": (table["rate"] == "compounded") & (periods > 1),
+    }
+    for reason, faulty in faults.items():
+        table["reason"][faulty & (table["reason"] == "")] = reason
+
+
+def _grid_size(market: Market, settings: Settings, sources: list[Source]) -> tuple[int, list[str]]:
+    frequency, curve_end, horizon = settings.frequency, market.curve.end, settings.horizon
+    limit = min(curve_end, horizon or math.inf)
+    table = _joined(sources)
+    _mark_unusable(table, market, frequency, limit)
+    rows = _rows(market, settings, table).take(np.flatnonzero(table["reason"] == ""))
+    if not rows.kind.size:
+        raise InputError(_nothing_usable(table))
+    last = int(rows.end[rows.weight > 0].max(initial=0))
+    if horizon is None:
+        smooth = settings.blend is not None and settings.blend.surface == "smooth"
+        return max(2, last if smooth else settings.method.last_date(rows)), []
+    size, warnings = math.floor((limit + TIME_TOLERANCE) * frequency), []
+    if horizon > curve_end + TIME_TOLERANCE:
+        warnings.append(
+            f"The curve ends at {curve_end:.4g} years, so the model ends at {size / frequency:g}, "
+            f"short of the horizon of {horizon:g}. To go further, give --extrapolation."
+        )
+    if size > last > 0 and settings.blend is None:
+        warnings.append(
+            f"No quote runs past {last / frequency:g} years: later volatilities are extrapolated."
+        )
+    return max(2, size), warnings
+
+
+def _nothing_usable(table: dict[str, np.ndarray]) -> str:
+    reasons = dict.fromkeys(reason for reason in table["reason"] if reason)
+    return f"No quote can be used. The reasons: {listing(f'({reason})' for reason in reasons)}."
+
+
+def _shift(market: Market, settings: Settings, times: np.ndarray) -> float:
+    forwards = np.asarray(forward_rates(market.curve, times))
+    if np.isnan(forwards).any():
+        raise InputError(f"The curve must reach {times[-1]:g} years. Give --extrapolation.")
+    shift = settings.shift
+    if shift is None:
+        shift = max(quotes.shift for quotes in market.quotes)
+        if any(quotes.convention.is_normal for quotes in market.quotes):
+            # Room of 2% under the lowest rate keeps lognormal vols near their usual size.
+            shift = max(shift, NORMAL_SHIFT, math.ceil(2 - 100 * forwards.min()) / 100)
+    check_forwards(times, forwards, shift)
+    return float(shift)
