@@ -1,0 +1,45 @@
+"""The options of every command that simulates."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+ModelFile = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A model file, from `calibrate --out`.")
+]
+Engine = Annotated[
+    Literal["auto", "analytic", "mc"],
+    typer.Option(help="Closed forms, Monte Carlo, or the first where there is one."),
+]
+TrainingPaths = Annotated[int, typer.Option(help="Paths on which an exercise rule is fitted.")]
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulationOptions:
+    """How paths are drawn and stepped."""
+
+    paths: Annotated[int, typer.Option(help="The number of Monte Carlo paths.")] = 2**16
+    seed: Annotated[int, typer.Option(help="The same seed gives the same paths.")] = 0
+    sampler: Annotated[
+        Literal["sobol", "pseudo"],
+        typer.Option(help="Scrambled Sobol points with a Brownian bridge, or pseudo-random draws."),
+    ] = "sobol"
+    antithetic: Annotated[bool, typer.Option(help="Pair each path with its mirror image.")] = False
+    measure: Annotated[
+        Literal["spot", "terminal"],
+        typer.Option(help="The numeraire: the rolling bank account, or the last bond."),
+    ] = "spot"
+    scheme: Annotated[
+        Literal["pc", "euler"], typer.Option(help="Predictor-corrector, or log-Euler.")
+    ] = "pc"
+    substeps: Annotated[int, typer.Option(help="Time steps in each period of the grid.")] = 1
+    dtype: Annotated[
+        Literal["float64", "float32"],
+        typer.Option(help="The precision of time stepping. Sums are always in float64."),
+    ] = "float64"
+
+    def keywords(self) -> dict[str, Any]:
+        """The options as the library's functions take them."""
+        return dataclasses.asdict(self)

@@ -1,0 +1,86 @@
+"""Contracts stacked into arrays of a few sizes, so that books share compiled code."""
+
+import collections
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lmm_jax.products.bermudan import EarlyExercise
+from lmm_jax.products.contracts import Custom
+
+# One Bermudan takes about the memory and time of this many other trades.
+_BERMUDAN_WEIGHT = 16
+
+
+class Batch(NamedTuple):
+    """Trades valued together: one stack for each kind of contract, padded with copies.
+
+    `trades[slot]` is the place in the book of each slot of the stacks in turn, or -1 for a copy.
+    """
+
+    stacks: tuple[Any, ...]
+    trades: np.ndarray
+
+    @property
+    def slots(self) -> np.ndarray:
+        """The slots that hold trades."""
+        return np.flatnonzero(self.trades >= 0)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A value for each slot from one for each trade of the book, with zero for the copies."""
+        return np.where(self.trades >= 0, values[self.trades], 0.0)
+
+
+def for_each(function: Callable[[Any], Array], stacks: tuple[Any, ...]) -> Array:
+    """`function` of the contract in each slot."""
+    return jnp.concatenate([jax.vmap(function)(stack) for stack in stacks])
+
+
+def in_batches(contracts: Mapping[int, Any], most: int) -> list[Batch]:
+    """Batches of at most `most` contracts of each kind, from contracts by place in the book."""
+    standard, own = collections.defaultdict(list), collections.defaultdict(list)
+    for place, contract in contracts.items():
+        functions = isinstance(contract, Custom) or (
+            isinstance(contract, EarlyExercise) and (contract.exercise_value or contract.basis)
+        )
+        (own if functions else standard)[jax.tree.structure(contract)].append(place)
+
+    def deal(kinds: list[list[int]]) -> list[Batch]:
+        """Share each kind evenly, so that every batch has the same shapes."""
+        heavy = [isinstance(contracts[places[0]], EarlyExercise) for places in kinds]
+        limits = [max(1, most // _BERMUDAN_WEIGHT) if h else most for h in heavy]
+        count = max(-(-len(places) // limit) for places, limit in zip(kinds, limits, strict=True))
+        sizes = [_padded(-(-len(places) // count)) for places in kinds]
+        return [
+            _batch(contracts, [places[turn::count] for places in kinds], kinds, sizes)
+            for turn in range(count)
+        ]
+
+    ordered = sorted(standard.values(), key=lambda places: type(contracts[places[0]]).__name__)
+    functions_first, step = list(own.values()), max(1, most // _BERMUDAN_WEIGHT)
+    groups = [ordered, *(functions_first[k : k + step] for k in range(0, len(own), step))]
+    return [batch for kinds in groups if kinds for batch in deal(kinds)]
+
+
+def _padded(count: int) -> int:
+    """The first of 1, 4, 16, 64, 128, 256, ... that is enough."""
+    size = 1
+    while size < count:
+        size *= 4 if size < 64 else 2
+    return size
+
+
+def _batch(
+    contracts: Mapping[int, Any], chosen: list[list[int]], kinds: list[list[int]], sizes: list[int]
+) -> Batch:
+    stacks, trades = [], []
+    for places, kind, size in zip(chosen, kinds, sizes, strict=True):
+        spare = size - len(places)
+        members = [contracts[place] for place in places + kind[:1] * spare]
+        stacks.append(jax.tree.map(lambda *leaves: np.array(leaves), *members))
+        trades += places + [-1] * spare
+    return Batch(tuple(stacks), np.array(trades))

@@ -1,0 +1,167 @@
+"""Prices, with their standard errors."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from lmm_jax.errors import listing, warn
+from lmm_jax.model.drift import explosion_warning
+from lmm_jax.pricing.analytic import as_forward_model
+from lmm_jax.pricing.book import TRAINING_PATHS, Pricer, prepare
+from lmm_jax.pricing.exercise import duality_gap
+from lmm_jax.products.bermudan import EarlyExercise
+from lmm_jax.products.trades import Bermudan, Trade
+from lmm_jax.simulation.devices import Progress, share_of
+from lmm_jax.simulation.estimates import spread_error
+from lmm_jax.simulation.settings import Settings
+from lmm_jax.simulation.source import explosion_warnings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Price:
+    """The price of one trade. A closed form has no error, seed or paths.
+
+    For a Bermudan, `price` is a lower bound for the holder. `upper_bound` is the other one, so it
+    is below `price` when the notional is negative.
+    """
+
+    price: float
+    std_error: float
+    strike: float | None
+    engine: str
+    seed: int | None
+    paths: int | None
+    upper_bound: float | None
+    upper_std_error: float | None
+    warnings: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class BookPrice:
+    """The price of a book, and a `table` with the columns id, product, strike, engine, price and
+    std_error, and with `upper_bound=True` also upper_bound and upper_std_error."""
+
+    table: "pd.DataFrame"
+    price: float
+    std_error: float
+    seed: int | None
+    paths: int | None
+    warnings: tuple[str, ...]
+
+
+def pricer(
+    source: Any,
+    trades: Trade | Iterable[Trade],
+    *,
+    engine: str = "auto",
+    training_paths: int = TRAINING_PATHS,
+    progress: Progress = None,
+    **simulation: Any,
+) -> Pricer:
+    """The price of `trades` as a pure function of the model, for `jax.jit`, `grad` and `vmap`.
+
+    At-the-money strikes, exercise rules and draws are fixed now, on `source`.
+    """
+    settings = Settings.from_keywords(simulation)
+    made = prepare(source, trades, engine, training_paths, settings, progress)
+    explosion = "mc" in made.engines and explosion_warning(as_forward_model(made.model))
+    return dataclasses.replace(made, warnings=warn([*made.warnings, *filter(None, [explosion])]))
+
+
+@overload
+def price(source: Any, trades: Trade, **options: Any) -> Price: ...
+@overload
+def price(source: Any, trades: Iterable[Trade], **options: Any) -> BookPrice: ...
+def price(  # type: ignore[misc]
+    source: Any,
+    trades: Trade | Iterable[Trade],
+    *,
+    engine: str = "auto",
+    upper_bound: bool = False,
+    training_paths: int = TRAINING_PATHS,
+    progress: Progress = None,
+    **simulation: Any,
+) -> Price | BookPrice:
+    """Price a trade, or a list of them, on a model or a calibration.
+
+    The `auto` engine takes a closed form where there is one, and Monte Carlo otherwise.
+    `simulation` takes `paths`, `seed`, `sampler`, `antithetic`, `measure`, `scheme`, `substeps`
+    and `dtype`. `progress` is called with the share of the work done.
+    """
+    settings = Settings.from_keywords(simulation)
+    trades = list(trades) if isinstance(trades, Iterable) else trades
+    early = any(isinstance(t, Bermudan) for t in (trades if isinstance(trades, list) else [trades]))
+    stages = 1 + early + (early and upper_bound)
+    book = prepare(source, trades, engine, training_paths, settings, share_of(progress, 0, stages))
+    prices, errors, total_error, messages = _estimates(book, share_of(progress, early, stages))
+    columns = {"price": prices, "std_error": errors}
+    if upper_bound:
+        gaps, gap_errors = _gaps(book, share_of(progress, 2, stages))
+        columns |= {"upper_bound": prices + gaps, "upper_std_error": np.hypot(errors, gap_errors)}
+    simulated = "mc" in book.engines
+    common: dict[str, Any] = {
+        "seed": settings.seed if simulated else None,
+        "paths": settings.paths if simulated else None,
+        "warnings": warn([*book.warnings, *messages]),
+    }
+    if book.single:
+        row = {"strike": book.strikes, "upper_bound": [np.nan], "upper_std_error": [np.nan]}
+        numbers: dict[str, Any] = {
+            name: None if np.isnan(x[0]) else float(x[0]) for name, x in (row | columns).items()
+        }
+        return Price(engine=book.engines[0], **numbers, **common)
+    import pandas as pd
+
+    labels = {
+        "id": [trade.label for trade in book.trades],
+        "product": [trade.product for trade in book.trades],
+        "strike": book.strikes,
+        "engine": book.engines,
+    }
+    table = pd.DataFrame(labels | columns)
+    return BookPrice(table=table, price=float(prices.sum()), std_error=total_error, **common)
+
+
+def _estimates(book: Pricer, progress: Progress) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
+    """Each trade's price and error, the error of their sum, and warnings."""
+    notionals, batches = book.notionals, book.batches()
+    prices, errors = np.zeros((2, notionals.size))
+    simulated = [batch for engine, batch in batches if engine is book.monte_carlo]
+    for engine, batch in batches[: len(batches) - len(simulated)]:
+        prices[batch.trades[batch.slots]] = engine.replicates(book.model, batch)[0, batch.slots]
+    totals, total_error, exploded = [], 0.0, 0.0
+    for turn, batch in enumerate(simulated):
+        part = share_of(progress, turn, len(simulated))
+        found = book.monte_carlo.estimates(book.model, batch, batch.spread(notionals), part)
+        places = batch.trades[batch.slots]
+        prices[places], errors[places] = found.mean[batch.slots], found.std_error[batch.slots]
+        totals.append(found.replicates[:, -2])
+        total_error, exploded = found.std_error[-2], found.mean[-1]
+    book.check_finite(np.stack([prices, errors]))
+    if len(totals) > 1:
+        total_error = float(spread_error(np.sum(totals, axis=0)))
+    messages = explosion_warnings(exploded)
+    unpaid = np.flatnonzero((np.array(book.engines) == "mc") & (prices == 0) & (errors == 0))
+    if unpaid.size:
+        messages.append(
+            f"{listing(book.trades[k].label for k in unpaid)}: no path paid anything, so the "
+            "standard error of zero says nothing. More --paths may find a value."
+        )
+    return prices * notionals, errors * np.abs(notionals), float(total_error), messages
+
+
+def _gaps(book: Pricer, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
+    """Each Bermudan's duality gap and its error, and NaN for other trades."""
+    early = np.array([isinstance(contract, EarlyExercise) for contract in book.contracts])
+    found = np.zeros((2, early.size))
+    for turn, k in enumerate(np.flatnonzero(early)):
+        part = share_of(progress, turn, int(early.sum()))
+        found[:, k] = duality_gap(book.contracts[k], book.model, book.monte_carlo, part)
+    book.check_finite(found)
+    gaps, errors = np.where(early[None, :], found * book.notionals[None, :], np.nan)
+    return gaps, np.abs(errors)

@@ -1,0 +1,17 @@
+"""A step that pathwise Greeks can see."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+
+def smooth_step(x: ArrayLike, width: ArrayLike) -> Array:
+    """`x > 0` as a number that rises smoothly from 0 at `-width / 2` to 1 at `width / 2`.
+
+    Its bias in a price shrinks as `width**2`, and the variance of a Greek grows as `1 / width`.
+    NaN unless `width` is positive.
+
+    >>> smooth_step(jnp.array([-0.001, 0.0, 0.001]), 0.002).tolist()
+    [0.0, 0.5, 1.0]
+    """
+    share = jnp.clip(0.5 + jnp.asarray(x) / width, 0.0, 1.0)
+    return jnp.where(jnp.asarray(width) > 0, share * share * (3 - 2 * share), jnp.nan)

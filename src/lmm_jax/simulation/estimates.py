@@ -1,0 +1,51 @@
+"""Means over paths, and their standard errors."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lmm_jax.simulation.draws import Draws
+from lmm_jax.simulation.settings import REPLICATES, Settings
+
+
+class Estimate(NamedTuple):
+    """Independent estimates along the first axis, and the standard error of their mean."""
+
+    replicates: Any
+    std_error: Any
+
+    @property
+    def mean(self) -> Any:
+        return self.replicates.mean(axis=0)
+
+
+def block_moments(values: Float[Array, "row path"], draws: Draws, block: Array) -> Array:
+    """The sum of each row over a block's draws, and of its square. A pair counts as its mean."""
+    if draws.method.antithetic:
+        values = 0.5 * (values[:, : draws.width] + values[:, draws.width :])
+    values = jnp.where(draws.wanted(block)[None, :], values, 0.0)
+    return jnp.stack([values.sum(axis=1), (values * values).sum(axis=1)])
+
+
+def replicate_means(sums: Any, settings: Settings) -> Any:
+    """The mean of each replicate that has any draws, from its sum. NumPy or JAX."""
+    counts = -((np.arange(settings.replicates) - settings.draws) // REPLICATES)
+    return sums[: counts.size] / counts.reshape(-1, *[1] * (sums.ndim - 1))
+
+
+def spread_error(replicates: np.ndarray) -> np.ndarray:
+    """The standard error of the mean of independent estimates."""
+    return replicates.std(axis=0, ddof=1) / np.sqrt(len(replicates))
+
+
+def estimate(moments: Float[np.ndarray, "replicate 2 row"], settings: Settings) -> Estimate:
+    """From each replicate's `block_moments`. Sobol points are not independent, so their error
+    comes from the replicates; that of pseudo-random draws comes, more precisely, from each one."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        replicates = replicate_means(moments[:, 0], settings)
+        if settings.sampler == "sobol":
+            return Estimate(replicates, spread_error(replicates))
+        mean, square = moments.sum(axis=0) / settings.draws
+        return Estimate(replicates, np.sqrt(np.abs(square - mean**2) / (settings.draws - 1)))
