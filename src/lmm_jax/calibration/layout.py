@@ -62,7 +62,8 @@ def lay_out(market: Market, settings: Settings) -> Layout:
     replaced = (rows.kind == "swaption") & bool(
         blend and blend.surface == "smooth" and method.exact
     )
-    rows = dataclasses.replace(rows, weight=np.where(replaced, 0.0, rows.weight))
+    weight = np.where(replaced, 0.0, rows.weight)
+    rows = dataclasses.replace(rows, weight=weight, offered=weight > 0)
     reasons = np.array(method.select(rows, size), object)
     used = reasons == ""
     table["reason"][on_grid] = np.where(replaced & (table["weight"][on_grid] > 0), "", reasons)
@@ -150,9 +151,15 @@ def _joined(sources: list[Source]) -> dict[str, np.ndarray]:
 
 
 def _rows(market: Market, settings: Settings, table: dict[str, np.ndarray]) -> Rows:
-    columns = [table[name] for name in ("kind", "expiry", "tenor", "weight")]
-    compounded = table["rate"] == "compounded"
-    return Rows(market, settings.frequency, settings.fixed_frequency, *columns, compounded)  # type: ignore
+    return Rows(
+        market=market,
+        frequency=settings.frequency,
+        fixed_frequency=settings.fixed_frequency,
+        approximation=settings.approximation,
+        compounded=table["rate"] == "compounded",
+        offered=table["weight"] > 0,
+        **{name: table[name] for name in ("kind", "expiry", "tenor", "weight")},
+    )
 
 
 def _mark_unusable(

@@ -22,16 +22,21 @@ from lmm_jax.numerics.pytrees import pytree, static
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
-    """The rows as NumPy arrays, for eager code. `kind` is swaption, caplet or target."""
+    """The rows as NumPy arrays, for eager code. `kind` is swaption, caplet or target.
+
+    `offered` marks the rows that had a weight before the method chose among them.
+    """
 
     market: Market
     frequency: int
     fixed_frequency: int
+    approximation: str
     kind: np.ndarray
     expiry: np.ndarray
     tenor: np.ndarray
     weight: np.ndarray
     compounded: np.ndarray
+    offered: np.ndarray
 
     @property
     def start(self) -> np.ndarray:
