@@ -18,7 +18,7 @@ _SIGNS = str.maketrans(
 _NUMBER = re.compile(
     r"([+-]?) ?([0-9.,][0-9.,' ]*?)(?:e([+-]?[0-9]{1,3}))? ?(%|pct|percent|bps?|bp\.)?"
 )
-_SIMPLE = re.compile(r"-?(?:0|[0-9]{4,18})\.[0-9]+|-?[0-9]{1,18}(?:\.(?:[0-9]{1,2}|[0-9]{4,}))?")
+_SIMPLE = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]+(?:\.[0-9]+)?")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(
     r"[1-9][0-9]{0,2}([.,' ])(?:[0-9]{3}\1)*[0-9]{3}|[0-9]{1,2}(,[0-9]{2})+,\d{3}"
@@ -45,7 +45,7 @@ def tidy(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     """Whether the cell says that it has no value."""
-    return tidy(cell) in _MISSING
+    return not cell or tidy(cell) in _MISSING
 
 
 def shown(cell: str) -> str:
@@ -66,10 +66,10 @@ def words(heading: str) -> list[str]:
 def unit_named(text: str) -> str | None:
     """The one unit that a heading or title names. The `%` of `shifted 3%` does not count."""
     loose = re.sub(r"(?<![a-z0-9])[0-9][0-9.,]* ?(%|bps?\b|percent\b)", " ", tidy(text[:500]))
-    found = set(words(loose))
+    found = set(words(re.sub(r"basis[ -]points?", "bp", loose.replace("per cent", "percent"))))
     names = {
-        "percent": {"%", "pct", "percent", "percentage", "cent"},
-        "bp": {"bp", "bps", "bpv", "bpvol", "points"},
+        "percent": {"%", "pct", "percent", "percentage"},
+        "bp": {"bp", "bps", "bpv", "bpvol"},
         "decimal": {"decimal", "decimals"},
     }
     units = [unit for unit, spellings in names.items() if found & spellings]
@@ -105,7 +105,7 @@ def parse_number(cell: str, mark: str | None = None) -> tuple[float, str | None]
     """
     if len(cell) <= 80 and _SIMPLE.fullmatch(cell):
         return float(cell), None
-    if (parts := _parts(cell)) is None:
+    if (parts := _parts(cell) if cell else None) is None:
         return None
     sign, digits, exponent, unit = parts
     if _EITHER.fullmatch(digits) and (mark is None or exponent or isinstance(cell, Exact)):

@@ -190,4 +190,4 @@ def frame_grid(frame: Any) -> Grid:
     columns = [[frame.index.names[i], *frame.index.get_level_values(i)] for i in levels]
     columns += [[name, *column.array] for name, column in frame.items()]
     rows = [[text(value) for value in row] for row in zip(*columns, strict=True)]
-    return Grid("The DataFrame", rows[counts(frame.columns) :])
+    return Grid("The DataFrame", rows[1:] if counts(frame.columns) else rows)

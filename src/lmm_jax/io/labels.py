@@ -14,12 +14,14 @@ from lmm_jax.market.tenors import DAYS_PER_YEAR, parse_tenor
 if TYPE_CHECKING:
     from lmm_jax.io.table import Cell, Table
 
+DESCRIPTION = f"a tenor, such as 6M, 5Y, 1Y3M or 2.5, of at most {MAX_YEARS} years"
 TIME_UNITS = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}
 TIME_WORDS = {
     **dict.fromkeys(("y", "yr", "yrs", "year", "years"), "years"),
     **dict.fromkeys(("m", "mo", "mth", "mths", "month", "months"), "months"),
     **dict.fromkeys(("d", "day", "days"), "days"),
 }
+UNIT_WORDS = {"in", "%", "pct", "percent", "bp", "bps", "decimal", *TIME_WORDS}
 EXPIRY_WORDS = {"expiry", "expiries", "expiration", "exp", "option", "reset", "fixing", "start"}
 TENOR_WORDS = {"tenor", "tenors", "term", "length", "underlying", "tail", "swap"}
 MATURITY_WORDS = {"maturity", "maturities", "mat", "time", "times", "t", "ttm", "end", "pillar"}
@@ -39,7 +41,7 @@ def _parse(cell: str, named: bool) -> _Label | None:
     match = _IN_NAME.fullmatch(text)
     name = ""
     if match and (match[1] or match[3]):
-        if not named or re.search(r"(^|[^a-z])[-.]$", match[1]):
+        if not named or re.search(r"(^|[^a-z])[-.]$|[<>]", match[1]):
             return None
         text, name = match[2], f"{match[1]} {match[3]}".strip()
     try:
@@ -58,12 +60,14 @@ def is_label(cell: str, *, named: bool = True) -> bool:
 
 def label_name(cell: str) -> str:
     """What a label says apart from its tenor: `bid` for `5Y bid`."""
-    return (_parse(cell, True) or (None, ""))[1]
+    return (_parse(cell, True) or (None, ""))[1].strip("_-. ")
 
 
 def time_unit_named(heading: str) -> str | None:
     """The one unit of time that a heading names."""
-    units = {TIME_WORDS[word] for word in cells.words(heading) if word in TIME_WORDS}
+    # The M of `maturity (6M Euribor)` is not the column's unit.
+    said = cells.words(re.sub(_SPAN, " ", heading[:200], flags=re.IGNORECASE))
+    units = {TIME_WORDS[word] for word in said if word in TIME_WORDS}
     return units.pop() if len(units) == 1 else None
 
 
@@ -83,15 +87,12 @@ def read_times(
     if unit is not None:
         check_choice("The unit of time", unit, TIME_UNITS)
     years, bare, names = np.full(len(where), np.nan), [], set()
-    parsed = {text: _parse(text, True) for text in {table[cell] for cell in where}}
+    texts = _with_units_beside(table, where)
+    parsed = {text: _parse(text, True) for text in set(texts)}
     for index, cell in enumerate(where):
-        label = parsed[table[cell]]
+        label = parsed[texts[index]]
         if label is None:
-            table.fail(
-                f"{cells.shown(table[cell])} is not a tenor of at most {MAX_YEARS} years. Write "
-                "it like 6M, 5Y, 1Y3M or 2.5.",
-                cell,
-            )
+            table.fail(f"{cells.shown(table[cell])} is not {DESCRIPTION}. Correct it.", cell)
         if label[0] is not None:
             years[index] = label[0]
         elif label[1]:
@@ -106,7 +107,8 @@ def read_times(
         if unit is None and not names:
             unit = _unit_by_pattern(np.unique(years[bare]), len(bare) < len(where))
         if unit is None:
-            largest = where[bare[int(np.argmax(years[bare]))]]
+            unclear = sorted(set(bare) - set(plain)) or bare
+            largest = where[unclear[int(np.argmax(years[unclear]))]]
             table.fail(
                 f"{cells.shown(table[largest])} and the labels beside it may be years, months or "
                 f"days. Write them like 6M and 5Y, or give "
@@ -119,6 +121,20 @@ def read_times(
     for index in np.flatnonzero(years > MAX_YEARS)[:1]:
         table.fail(f"this time is past the limit of {MAX_YEARS} years. Correct it.", where[index])
     return years
+
+
+def _with_units_beside(table: "Table", where: Sequence["Cell"]) -> list[str]:
+    """The labels, each joined to its unit if a column holds those, as in `3,M` and `1,Y`."""
+    texts = [table[cell] for cell in where]
+    if not where or where[0][0] < 0 or not all(map(cells.parse_number, texts)):
+        return texts
+    columns = [where[0][1] + 1, *table.headed({"unit", "units"})]
+    for column in (column for column in columns if column < len(table.header)):
+        joined = [f"{table[cell]} {table[cell[0], column]}" for cell in where]
+        if all((_parse(text, False) or (None, ""))[0] is not None for text in joined):
+            table.used.add(column)
+            return joined
+    return texts
 
 
 def _unit_in_names(names: set[str]) -> str | None:
@@ -140,6 +156,7 @@ def _unit_by_pattern(counts: np.ndarray, beside_tenors: bool) -> str | None:
         quarters = counts[counts > MAX_YEARS] / (365.25 / 4)
         on_calendar = np.mean(np.abs(quarters - quarters.round()) < 0.08) > 0.7
         like_months = largest <= 1200 and not np.any(long % 3)
+        on_calendar = on_calendar or not np.any(counts[counts > MAX_YEARS] % 90)
         spread_out = counts.size > 1 and counts[-2] > 80
         return "days" if on_calendar and spread_out and not (like_months or beside_tenors) else None
     leaps = largest > 75 and (counts.size < 2 or counts[-2] < largest / 2)

@@ -6,18 +6,19 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 
 from lmm_jax.errors import InputError, listing
-from lmm_jax.io import cells, containers
+from lmm_jax.io import cells, containers, dates
 from lmm_jax.io.containers import Grid, Source
-from lmm_jax.io.labels import TIME_WORDS, is_label
+from lmm_jax.io.labels import UNIT_WORDS, is_label, label_name
 from lmm_jax.io.table import Table, option
 from lmm_jax.io.workbook import read_sheets
 
+ASSUMED_CODE_PAGE = "not UTF-8, so read as cp1252"
 _MAX_TITLE_ROWS = 200
 _REMARK = re.compile(
     r"#(?!n/a|ref|value|name|div|num|null)|\*|//|[^0-9]*:$|(grand )?totals?\b|(sources?|notes?|"
     r"average|avg|mean|median|min|max|sum|count|as of|generated|exported|printed|page)\b"
 )
-_UNIT_WORDS = {"in", "%", "pct", "percent", "bp", "bps", "decimal", *TIME_WORDS}
+_VALUE = re.compile(r"[-+(.]?[0-9]\S*( \S+){0,2}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,11 +26,13 @@ class Layout:
     """What one kind of table looks like.
 
     `keys(row)` gives the columns that may label the data if `row` is its header, and none if it
-    is not. `is_key(cell)` says whether a cell of such a column labels a row of data.
+    is not. `is_key(cell)` says whether a cell of such a column labels a row of data. Messages
+    describe the header as `expected`, and a label as `key`.
     """
 
     role: str
     expected: str
+    key: str
     keys: Callable[[list[str]], Sequence[int]]
     is_key: Callable[[str], bool]
     may_run_across: bool = False
@@ -51,8 +54,8 @@ def read_table(
     for grid in grids():
         _check_saved(grid, range(len(grid.rows)))
     raise InputError(
-        f"{name}: found no table of {layout.role.replace('-', ' ')} data. It needs a header row, "
-        f"{layout.expected}, with rows of data under it."
+        f"{name}: found no header with rows of data under it. It needs a header row, "
+        f"{layout.expected}."
     )
 
 
@@ -76,7 +79,7 @@ def _grids(
         if not text.strip():
             raise InputError(f"{name} is empty. It needs a header row, {layout.expected}.")
         if used != "utf-8":
-            notes.append(f"{used} text" + " assumed" * (used == "cp1252" and not encoding))
+            notes.append(ASSUMED_CODE_PAGE if used == "cp1252" and not encoding else f"{used} text")
         return name, lambda: containers.split_text(name, text)
     return grid.name, lambda: iter([grid])
 
@@ -85,7 +88,7 @@ def _choose_sheet(name: str, sheets: dict[str, Grid], layout: Layout) -> Grid:
     filled = {title: grid for title, grid in sheets.items() if any(map(any, grid.rows))}
     if not filled:
         raise InputError(f"{name} has no cells with values. It needs a header, {layout.expected}.")
-    fitting = [title for title, grid in filled.items() if _find_header(grid, layout)]
+    fitting = [title for title, grid in filled.items() if _holds_table(grid, layout)]
     named = [t for t in filled if cells.words(t) == cells.words(layout.role)]
     for titles in (list(filled), named, fitting):
         if len(titles) == 1:
@@ -100,21 +103,28 @@ def _at(row: list[str], column: int) -> str:
     return row[column] if column < len(row) else ""
 
 
+def _holds_table(grid: Grid, layout: Layout) -> bool:
+    found = _find_header(grid, layout)
+    return bool(found and any(_is_data(row, found[1], layout) for row in grid.rows[found[0] :]))
+
+
 def _find_header(grid: Grid, layout: Layout) -> tuple[int, Sequence[int]] | None:
+    """The header's row, and the columns that label the data."""
     filled = [row for row, texts in enumerate(grid.rows) if any(texts)][: _MAX_TITLE_ROWS + 3]
-    found = None
+    found, width = None, 0
     for place, row in enumerate(filled[:_MAX_TITLE_ROWS]):
-        if found and _is_data(grid.rows[row], found[1], layout):
+        texts = grid.rows[row]
+        if found and _is_data(texts, found[1], layout) and _width(texts) >= width:
             break
-        keys = layout.keys(grid.rows[row])
-        below = [grid.rows[later] for later in filled[place + 1 : place + 4]]
-        if not keys or not any(_is_data(texts, keys, layout) or _full(texts) for texts in below):
+        if found and _continues_header(texts, grid.rows[found[0]]):
             continue
-        # A title can pass for a header, but a header is at least as wide.
-        if not found or _count(grid.rows[row]) >= _count(grid.rows[found[0]]):
-            if found and _full(grid.rows[row]) and _count(grid.rows[found[0]]) > 2:
-                break
-            found = row, keys
+        keys = layout.keys(texts)
+        below = [grid.rows[later] for later in filled[place + 1 : place + 4]]
+        if not keys or not any(_is_data(later, keys, layout) or _full(later) for later in below):
+            continue
+        # A title can pass for a header, and so can numbers beside a mistyped label.
+        if _width(texts) > width or (_width(texts) == width and not _full(texts)):
+            found, width = (row, keys), _width(texts)
     return found
 
 
@@ -122,8 +132,16 @@ def _count(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
+def _width(row: list[str]) -> int:
+    return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
+
+
 def _is_data(row: list[str], keys: Sequence[int], layout: Layout) -> bool:
-    return any(layout.is_key(_at(row, key)) for key in keys)
+    labels = [_at(row, key) for key in keys]
+    if any(_REMARK.match(label[:80].lower()) for label in labels):
+        return False
+    # `Table 1` and `10Y is stale` hold tenors too, but have no values beside them.
+    return any(layout.is_key(text) and (_count(row) > 1 or not label_name(text)) for text in labels)
 
 
 def _full(row: list[str]) -> bool:
@@ -131,14 +149,18 @@ def _full(row: list[str]) -> bool:
     return _count(row) > 1 and any(cells.parse_number(cell) for cell in row)
 
 
-def _is_note(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell]
-    if _REMARK.match(cells.tidy(filled[0][:80])):
+def _is_note(row: list[str], keys: Sequence[int]) -> bool:
+    first, *rest = (cell[:500] for cell in row if cell)
+    values = [c for c in rest if _VALUE.fullmatch(cells.tidy(c)) and not dates.is_date(c)]
+    if values and _at(row, keys[0]) not in ("", first, *values):
+        return False
+    if _REMARK.match(cells.tidy(first)):
         return True
     # A row that was typed with another separator arrives as one cell.
-    parts = [part for cell in filled for part in re.split(r"[\s;|,]+", cell[:500])]
+    parts = re.split(r"[\s;|,]+", first)
     numeric = sum(bool(cells.parse_number(part)) or is_label(part, named=False) for part in parts)
-    return not _full(row) and (numeric < 2 or numeric <= len(parts) / 3)
+    sentence = " " in first and not re.search(r"[;|\t,]-?[0-9]", first)
+    return not values and (numeric < 2 or (sentence and numeric <= len(parts) / 2))
 
 
 def _check_saved(grid: Grid, rows: Sequence[int]) -> None:
@@ -160,21 +182,24 @@ def _extract(grid: Grid, layout: Layout, top: int, keys: Sequence[int], notes: l
         _check_saved(grid, [top, *below])
     if below and _continues_header(grid.rows[below[0]], header):
         more = grid.rows[below.pop(0)]
+        more = ["" if cells.is_missing(text) else text for text in more]
         header = [f"{text} {_at(more, i)}".strip() for i, text in enumerate(header)]
     data = [row for row in below if _is_data(grid.rows[row], keys, layout)]
+    # A lone number or date after a gap is a footer.
+    while len(data) > 1 and _count(grid.rows[data[-1]]) == 1 and data[-1] > data[-2] + 1:
+        data.pop()
     others = sorted(set(below) - set(data))
     if grid.separator:
         _check_quotes(grid, [top, *below])
     for row in others:
         texts = grid.rows[row]
         inside = bool(data) and row < data[-1]
-        comment = texts[0].startswith(("#", "//")) and _is_note(texts)
-        if not (comment or texts == grid.rows[top] or (_is_note(texts) and not inside)):
-            key = keys[0] if _at(texts, keys[0]) or _full(texts) else texts.index(max(texts))
+        comment = texts[0].startswith(("#", "//")) and _is_note(texts, keys)
+        if not (comment or texts == grid.rows[top] or (_is_note(texts, keys) and not inside)):
+            key = keys[0] if _count(texts) > 1 else texts.index(max(texts))
             raise InputError(
-                f"{grid.place(row, key)}: {cells.shown(_at(texts, key))} does not label a row of "
-                f"data, and the row is not a note under the table. The header is "
-                f"{layout.expected}. Correct the row, or remove it."
+                f"{grid.place(row, key)}: {cells.shown(_at(texts, key))} is not {layout.key}. "
+                "Correct the row or, if it is a note, put it under the table or start it with #."
             )
     above = [row for row in range(top) if any(grid.rows[row])]
     for row in above:
@@ -204,7 +229,7 @@ def _continues_header(row: list[str], header: list[str]) -> bool:
     said = [word for cell in row for word in cells.words(cell)]
     if _count(row) == 1 and row[0] and not header[0]:
         return all(word.isalpha() for word in said)
-    return bool(said) and set(said) <= _UNIT_WORDS
+    return set(said) <= UNIT_WORDS
 
 
 def _check_quotes(grid: Grid, rows: Sequence[int]) -> None:

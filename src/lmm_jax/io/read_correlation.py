@@ -33,7 +33,9 @@ def _keys(header: list[str]) -> list[int]:
     )
 
 
-_LAYOUT = Layout("correlation", "such as `expiry,1Y,2Y,3Y`", _keys, labels.is_label)
+_LAYOUT = Layout(
+    "correlation", "such as `expiry,1Y,2Y,3Y`", labels.DESCRIPTION, _keys, labels.is_label
+)
 
 
 def read_correlation(

@@ -55,7 +55,14 @@ def _is_key(cell: str) -> bool:
     return labels.is_label(cell) or dates.is_date(cell) or bool(_FRA.fullmatch(cells.tidy(cell)))
 
 
-_LAYOUT = Layout("curve", "such as `time,discount_factor`", _keys, _is_key, may_run_across=True)
+_LAYOUT = Layout(
+    "curve",
+    "such as `time,discount_factor`",
+    "a tenor or a date",
+    _keys,
+    _is_key,
+    may_run_across=True,
+)
 
 
 def read_curve(
@@ -141,7 +148,7 @@ def _instruments(table: Table) -> list[str] | None:
     for column in table.headed({"instrument", "type", "kind", "product"}):
         said = [set(cells.words(row[column])) for row in table.rows]
         kinds = [{_INSTRUMENTS[word] for word in each if word in _INSTRUMENTS} for each in said]
-        if not any(kinds) or any(_rate_type(h) in ("discount", "zero") for h in table.header):
+        if not any(kinds) or any(_rate_type(h) in ("discount", "zero", "forward") for h in table.header):
             continue
         for cell, kind in zip(table.column(column), kinds, strict=True):
             if len(kind) != 1:
@@ -195,6 +202,7 @@ def _values(table: Table, columns: list[int], kind: str, unit: str | None) -> np
     where = [cell for column in columns for cell in table.column(column)]
     heading = " ".join(table.header[column] for column in columns)
     if kind != "discount":
+        heading += " " + table.declared({"unit", "units"}, unless=labels.TIME_WORDS)
         values = units.in_decimals(
             table, where, "rates", units.rate_unit, unit=unit, heading=heading
         )
@@ -212,7 +220,7 @@ def _factor_unit(factors: np.ndarray) -> str | None:
 
 
 def _compounding(table: Table, heading: str, given: str | None, default: str) -> str:
-    said = "".join(cells.words(heading))
+    said = "".join(cells.words(f"{heading} {table.declared({'compounding'})}"))
     if "inst" in said:
         table.fail("instantaneous forwards do not fix a curve. Give zero rates or period forwards.")
     stems = {"semi": "semi-annual", "cont": "continuous", "quarter": "quarterly"}
@@ -238,13 +246,15 @@ def _nodes(
     if missing := [table[where[row]] for row in np.flatnonzero(np.isnan(values))]:
         table.warn(f"no value at {listing(missing)}. The curve has no node there.")
     kept = ~np.isnan(values)
+    if not kept.any():
+        table.fail(f"{table.name(column)} has no values. Fill them in.")
     if kind != "discount" and np.any(kept & (times == 0)):
         table.note("the rate at time 0 left out")
         kept &= times > 0
     rows = np.flatnonzero(kept)[np.argsort(times[kept])]
     places = np.column_stack([rows, np.full(rows.size, column)])
     if kind != "discount":
-        units.warn_of_spikes(table, values[rows], places)
+        units.warn_of_jumps(table, values[rows], places)
     return times[rows], values[rows]
 
 
@@ -261,6 +271,7 @@ def _from_forwards(
         table.fail("this period has no forward rate, and later ones need it. Add it.", where[row])
     order = np.argsort(ends)
     starts, ends, rates = starts[order], ends[order], rates[order]
+    units.warn_of_jumps(table, rates, np.array(where)[order])
     for index in np.flatnonzero(np.abs(starts[1:] - ends[:-1]) > TIME_TOLERANCE)[:1]:
         table.fail(
             f"this forward starts at {tenor_label(starts[index + 1])}, but the one before ends at "
@@ -271,7 +282,7 @@ def _from_forwards(
         span = "year" if starts[0] == 1 else tenor_label(starts[0])
         table.fail(
             f"the forwards start at {tenor_label(starts[0])}, so they lack the first {span}. Add "
-            f"a row that starts at 0, or give its rate with {table.option('first_rate', 'DECIMAL')}."
+            f"a row that starts at 0, or give its rate with {table.option('first_rate', '0.04')}."
         )
     if first_rate is not None:
         if starts[0] == 0:

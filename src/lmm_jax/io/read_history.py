@@ -34,6 +34,7 @@ def _keys(header: list[str]) -> list[int]:
 _LAYOUT = Layout(
     "history",
     "such as `date,1Y,2Y,5Y` or `date,tenor,zero_rate`",
+    "a date, such as 2026-03-18",
     _keys,
     dates.is_date,
     may_run_across=True,
@@ -80,7 +81,7 @@ def read_history(
             table, where, "rates", lambda v: units.rate_unit(shaped(v)), unit=unit, heading=heading
         )
     )
-    units.warn_of_spikes(table, rates, places)
+    units.warn_of_jumps(table, rates, places)
     on_day, on_tenor = ~np.isnan(rates).all(axis=1), ~np.isnan(rates).all(axis=0)
     if not on_day.all() or not on_tenor.all():
         table.note(

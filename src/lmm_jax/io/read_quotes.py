@@ -40,6 +40,8 @@ def _list_keys(header: list[str]) -> list[int]:
 
 
 def _wide_keys(header: list[str]) -> list[int]:
+    if len(_list_keys(header)) > 1 and sum(map(is_label, header)) < 2:
+        return []
     return matrix.wide_keys(header, _LABEL_WORDS, lambda text: is_label(text, named=False))
 
 
@@ -50,11 +52,21 @@ def _swaption_keys(header: list[str]) -> list[int]:
 _SWAPTIONS = Layout(
     "swaptions",
     "such as `expiry,1Y,2Y,5Y` or `expiry,tenor,vol`",
+    labels.DESCRIPTION,
     _swaption_keys,
     lambda cell: is_label(cell) or bool(_pair(cell)),
 )
-_CAPLETS = Layout("caplets", "such as `expiry,vol`", _list_keys, is_label, may_run_across=True)
-_CAPS = Layout("caps", "such as `maturity,vol,strike`", _list_keys, is_label, may_run_across=True)
+_CAPLETS = Layout(
+    "caplets", "such as `expiry,vol`", labels.DESCRIPTION, _list_keys, is_label, may_run_across=True
+)
+_CAPS = Layout(
+    "caps",
+    "such as `maturity,vol,strike`",
+    labels.DESCRIPTION,
+    _list_keys,
+    is_label,
+    may_run_across=True,
+)
 
 
 def read_swaptions(
@@ -146,6 +158,9 @@ def _orientation(table: Table, key: int, down: list[Cell], across: list[Cell]) -
     says_tenor = bool(said) and said[0] in TENOR_WORDS
     if not said and table.titles and (over := set(cells.words(table.titles[-1]))):
         says_tenor = over <= EXPIRY_WORDS | {"maturity"} and bool(over & EXPIRY_WORDS)
+    margin = {cells.tidy(text) for row in table.rows for text in row[:key]}
+    in_title = re.search(r"\brows?\W+(are |swap )*tenor", " ".join(table.titles).lower())
+    says_tenor = says_tenor or bool(in_title or margin & {"tenor", "swap tenor"})
     # Options often run for less than a year, and the swaps under them seldom do.
     shortest = [min(labels.rough_years(table[cell]) for cell in axis) for axis in (down, across)]
     if shortest[0] < 1 <= shortest[1]:

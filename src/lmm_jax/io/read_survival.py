@@ -32,6 +32,7 @@ def _keys(header: list[str]) -> list[int]:
 _LAYOUT = Layout(
     "survival",
     "such as `age,lx` or `age,qx`",
+    "an age",
     _keys,
     lambda cell: bool(_AGE.fullmatch(cells.tidy(cell))),
     may_run_across=True,
@@ -68,7 +69,7 @@ def read_survival(
         size = cells.UNITS[cells.unit_named(heading) or "decimal"]
         size = 1000.0 if re.search(r"1[ ,.]?000(?![0-9,.])|‰|mille", heading) else size
         values = np.where(signs == "", values / size, values)
-        table.note(f"probabilities per {size:g}")
+        table.note("qx in decimals" if size == 1 else f"qx per {size:g}")
         for index in np.flatnonzero((values < 0) | (values > 1))[:1]:
             table.fail(
                 "qx is a probability from 0 to 1. Head the column `qx (%)` or `qx per 1000` if "

@@ -13,7 +13,7 @@ import numpy as np
 from lmm_jax.errors import check_choice, check_count, listing
 from lmm_jax.io import cells, labels, matrix
 from lmm_jax.io.containers import Source
-from lmm_jax.io.layout import Layout, read_table
+from lmm_jax.io.layout import ASSUMED_CODE_PAGE, Layout, read_table
 from lmm_jax.io.read_survival import read_survival
 from lmm_jax.io.table import HEADER, Cell, Table
 from lmm_jax.limits import MAX_TRADES
@@ -31,7 +31,6 @@ _HEADINGS = {name.replace("_", ""): name for name in (*_FIELDS, "product")} | {
     "expiry": "start",
     "nominal": "notional",
 }
-_UNIT_WORDS = {"in", "%", "pct", "percent", "bp", "bps", "decimal", *labels.TIME_WORDS}
 # Columns that would change a trade's value, so that a warning is not enough.
 _ECONOMIC = {"maturity", "end", "frequency", "direction", "position", "amount", "quantity"} | {
     *("coupon", "spread", "buy", "sell", "pay", "payer", "long", "short", "principal", "k")
@@ -40,12 +39,13 @@ _SIDES = {"pay": "payer", "p": "payer", "receive": "receiver", "rec": "receiver"
 _TRUTHS = dict.fromkeys(("true", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "no", "n", "0"), False
 )
+_MAIN_TERMS = ("start", "strike", "side", "notional")
 _TIMES, _AMOUNTS = ("start", "tenor", "last_exercise"), ("notional", "age", "payout")
 
 
 def _field(heading: str) -> str | None:
     said = cells.words(heading)
-    name = _HEADINGS.get("".join(word for word in said if word not in _UNIT_WORDS))
+    name = _HEADINGS.get("".join(word for word in said if word not in labels.UNIT_WORDS))
     # The m of `notional (m)` is not a unit of time.
     return None if name == "notional" and len(said) > 1 else name
 
@@ -57,7 +57,8 @@ def _keys(header: list[str]) -> list[int]:
 
 _LAYOUT = Layout(
     "trades",
-    f"`id,product,start,tenor,strike,side,notional`, where a product is one of {', '.join(PRODUCTS)}",
+    "such as `id,product,start,tenor,strike,side,notional`",
+    f"one of the products {', '.join(PRODUCTS)}",
     _keys,
     lambda cell: cells.tidy(cell) in PRODUCTS,
 )
@@ -105,14 +106,15 @@ def read_trades(
             table.fail(f"this {product} has no tenor. Give one, such as 5Y.", (row, key))
         with table.blamed((row, key)):
             trades.append(PRODUCTS[product](**given))
-    for name in ("start", "strike", "side", "notional"):
+    for name in _MAIN_TERMS:
         lacking = [
-            p
-            for p, f in zip(products, fields, strict=True)
-            if name in _DEFAULTS[p] and name not in f and "payout" not in f
+            _DEFAULTS[product][name]
+            for product, given in zip(products, fields, strict=True)
+            if name in _DEFAULTS[product] and name not in given
+            if not (name == "strike" and "payout" in given)
         ]
         if lacking:
-            table.note(f"{name} {_DEFAULTS[lacking[0]][name]} for {len(lacking)} with none")
+            table.note(f"{name} {lacking[0]} for {len(lacking)} with none")
     counts = ", ".join(f"{count} {product}" for product, count in Counter(products).items())
     table.report(f"{len(trades)} trade(s): {counts}")
     return trades
@@ -148,12 +150,18 @@ def _given(table: Table, column: int, name: str, products: list[str]) -> list[Ce
     where = [cell for cell in table.column(column) if table[cell]]
     if name == "id":
         table.check_distinct([table[cell] for cell in where], where, "id")
+        for cell in [cell for cell in where if not table[cell].isascii()][:1]:
+            if ASSUMED_CODE_PAGE in table.notes:
+                table.warn(
+                    f"the file is {ASSUMED_CODE_PAGE}, which gives the id "
+                    f"{cells.shown(table[cell])}. If that is wrong, give "
+                    f"{table.option('encoding', 'NAME')}.",
+                    cell,
+                )
         return where
     for cell in where:
         # A failed look-up must not turn into a notional of 1, or a strike at the money.
-        needed = (
-            name in ("start", "strike", "side", "notional") and name in _DEFAULTS[products[cell[0]]]
-        )
+        needed = name in _MAIN_TERMS and name in _DEFAULTS[products[cell[0]]]
         if needed and cells.is_missing(table[cell]) and cells.words(table[cell]):
             table.fail(f"the {name} is missing. Give it, or empty the cell for the default.", cell)
     return [cell for cell in where if not cells.is_missing(table[cell])]
@@ -215,8 +223,8 @@ def _strike(table: Table, cell: Cell, unit: str | None) -> float | str:
 
 def _check_harmless(table: Table, cell: Cell, product: str, name: str, value: Any) -> None:
     """Refuse a value that does not apply, unless it is what filling a column down would leave."""
-    usual = [fields[name] for fields in _DEFAULTS.values() if name in fields]
-    usual += {"strike": [0.0], "side": ["receiver"] * (product == "floor")}.get(name, [])
-    if value not in usual:
+    usual: list[Any] = [fields[name] for fields in _DEFAULTS.values() if name in fields]
+    implied = (product, name, value) in (("bond", "strike", 0.0), ("floor", "side", "receiver"))
+    if value not in usual and not implied:
         advice = " A short position has a negative notional." * (name == "side")
         table.fail(f"a {product} has no {name}. Empty the cell.{advice}", cell)

@@ -121,6 +121,22 @@ class Table:
         self.used.add(column)
         return [(row, column) for row in range(len(self.rows))]
 
+    def declared(self, names: Collection[str], unless: Collection[str] = ()) -> str:
+        """What a column with one of these names says of every row, or "" if there is none.
+
+        A column that holds only the words in `unless` is about something else.
+        """
+        for column, heading in enumerate(self.header):
+            if "".join(cells.words(heading)) not in names:
+                continue
+            said = {cells.tidy(row[column]) for row in self.rows} - {""}
+            if not said <= set(unless):
+                if len(said) > 1:
+                    self.fail(f"{self.name(column)} differs between rows. Convert them to one.")
+                self.used.add(column)
+                return said.pop()
+        return ""
+
     def has_numbers(self, column: int) -> bool:
         return any(cells.parse_number(row[column]) for row in self.rows)
 

@@ -90,20 +90,25 @@ def in_decimals(
         )
     inferred = not (unit or by_heading or by_title)
     table.note(f"{what} in {_SPOKEN[chosen]}" + " (by their size)" * inferred)
+    if inferred and what == "rates" and chosen == "decimal" and np.median(values[bare]) > 0.15:
+        table.warn(
+            f"the rates are read as decimals, typically {np.median(values[bare]):.0%}. If they are "
+            f"in percent, give {table.option('unit', 'percent')}."
+        )
     return np.where(bare, values / UNITS[chosen], values)
 
 
-def warn_of_spikes(table: Table, rates: np.ndarray, where: np.ndarray) -> None:
-    """Warn of a rate that is far from both its neighbours along the first axis, as one in
-    another unit or a zero that stands for no value would be. `where[..., :]` holds its cell."""
-    before, middle, after = rates[:-2], rates[1:-1], rates[2:]
-    gap = np.minimum(np.abs(middle - before), np.abs(middle - after))
-    sizes = np.abs(middle), np.abs(before + after) / 2
-    odd = (gap > 0.005) & (gap > 2 * np.abs(after - before))
-    spikes = odd & (np.maximum(*sizes) > 8 * np.minimum(*sizes))
-    for row, column in where[1:-1][spikes][:1]:
-        table.warn(
-            f"{cells.shown(table[row, column])} is far from the rates on both sides of it "
-            f"({spikes.sum()} such in all). It was read as it stands: check its unit.",
-            (row, column),
-        )
+def warn_of_jumps(table: Table, rates: np.ndarray, where: np.ndarray) -> None:
+    """Warn of a rate that is many times its neighbour, as happens beside one in another unit or
+    a zero that stands for no value. `where[..., :]` holds each rate's cell."""
+    for axis in range(rates.ndim):
+        sizes, places = np.abs(np.moveaxis(rates, axis, 0)), np.moveaxis(where, axis, 0)
+        low, high = np.minimum(sizes[:-1], sizes[1:]), np.maximum(sizes[:-1], sizes[1:])
+        jumps = (high > 0.01) & (high > 40 * low)
+        for first, second in zip(places[:-1][jumps], places[1:][jumps], strict=True):
+            table.warn(
+                f"{cells.shown(table[second])} is far from {cells.shown(table[first])} next to "
+                "it. Both were read in one unit, as they stand: check them.",
+                second,
+            )
+            return

@@ -56,6 +56,8 @@ def listed(
         typed = [i for i in columns if _type_named(table.header[i]) == {convention.is_normal}]
         columns = typed or columns
     bids, asks = ([i for i in table.headed(side) if i in columns] for side in (_BID, _ASK))
+    if bool(bids) != bool(asks) and columns == bids + asks and name is None:
+        table.warn(f"{table.name(columns[0])} has no other side, so its vols are not mids.")
     if bids == asks or not (bids and asks):
         bids = asks = []
     plain = [i for i in columns if i not in bids + asks]
@@ -67,13 +69,15 @@ def listed(
     if not mids and not bid:
         table.fail("no column holds vols. Name it vol.")
     weight = table.only(table.headed(_WEIGHT), "weights")
+    declared = table.declared({"unit", "units"}, unless=labels.TIME_WORDS)
+    declared += " " + table.declared({"voltype", "convention"})
     table.note(f"vols from {' and '.join(map(table.name, columns))}")
     return QuoteCells(
         bid or mids,
         ask,
         mids if bid else [],
         [] if weight is None else table.column(weight),
-        " ".join(table.header[column] for column in columns),
+        " ".join([*(table.header[column] for column in columns), declared]),
     )
 
 

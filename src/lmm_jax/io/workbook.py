@@ -120,7 +120,7 @@ def _mark_unsaved(rows: list[list[str]], page: Any, data: bytes) -> None:
             if cell.data_type == "f"
         ]
     # Programs that write formulas without working them out store either nothing or 0 for each.
-    all_zero = all(rows[i][j] in ("0", "0%") for i, j in formulas)
+    all_zero = len(formulas) > 1 and all(rows[i][j] in ("0", "0%") for i, j in formulas)
     for i, j in formulas:
         if all_zero or not (rows[i][j] or isinstance(rows[i][j], Exact)):
             rows[i][j] = Unsaved("=formula")

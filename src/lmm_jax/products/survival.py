@@ -42,7 +42,7 @@ class SurvivalTable:
     def gompertz(cls, *, modal_age: float = 88.0, dispersion: float = 10.0) -> "SurvivalTable":
         """Gompertz's law: a force of mortality of `exp((age - modal_age) / dispersion)` over
         `dispersion`. The defaults are illustrative, not a published table."""
-        ages = np.arange(0.0, 200.5, 0.25)
+        ages = np.linspace(0.0, 200.0, 801)
         with np.errstate(all="ignore"):
             return cls(ages, np.exp(-np.exp((ages - modal_age) / dispersion)))
 

@@ -1,0 +1,139 @@
+import pytest
+from numpy.testing import assert_allclose
+
+import lmm_jax as lmm
+
+HEADER = "id,product,start,tenor,strike,side,notional"
+
+
+@pytest.mark.filterwarnings("error")
+def test_every_product_and_optional_column(saved):
+    text = f"""{HEADER},rate,settlement,Fixed Frequency,last_exercise
+007,bond,,5Y,,,100,,,,
+NA,Swap,0,10,4%,Receive,-1e6,compounded,,semi-annual,
+1e3,cap,6M,18M,atm + 50 bp,,,term,,,
+#4,floor,1,4,-25bp,-,,N/A,,,
+=A1,swaption,1,5,ATM,payer,"1,250,000",,cash,2,
+Total,bermudan,1,9,0.04,,(500),,,,5Y"""
+    assert lmm.read_trades(saved(text)) == [
+        lmm.Bond(id="007", tenor=5, notional=100),
+        lmm.Swap(
+            id="NA",
+            tenor=10,
+            strike=0.04,
+            side="receiver",
+            notional=-1e6,
+            rate="compounded",
+            fixed_frequency=2,
+        ),
+        lmm.Cap(id="1e3", start=0.5, tenor=1.5, strike="ATM + 50 bp"),
+        lmm.Floor(id="#4", start=1, tenor=4, strike=-0.0025),
+        lmm.Swaption(
+            id="=A1", start=1, tenor=5, notional=1.25e6, settlement="cash", fixed_frequency=2
+        ),
+        lmm.Bermudan(id="Total", start=1, tenor=9, strike=0.04, notional=-500, last_exercise=5),
+    ]
+
+
+def test_a_survival_table_is_found_beside_the_trades(saved):
+    saved("age,lx\n60,1000\n61,900\n62,0", "life.csv")
+    text = "product,start,tenor,age,payout,refund,survival\ngao,1,2,61,11%,yes,life.csv"
+    (trade,) = lmm.read_trades(saved(text))
+    assert (trade.age, trade.payout, trade.refund) == (61, 0.11, True)
+    assert trade.survival.survivors.tolist() == [1000, 900, 0]
+    with pytest.raises(lmm.InputError, match=r"line 2, column 7: .*gone\.csv: there is no such"):
+        lmm.read_trades(saved(text.replace("life", "gone")))
+
+
+@pytest.mark.parametrize(
+    ("row", "decimal", "notional"),
+    [
+        ("0,04;1.000", None, 1000),
+        ("0.04;1,000", None, 1000),
+        ("ATM;1.000.000,5", None, 1_000_000.5),
+        ("ATM;1 000 000", None, 1_000_000),
+        ("ATM;1'000", None, 1000),
+        ("ATM;1,000", "point", 1000),
+        ("ATM;1,000", "comma", 1),
+    ],
+)
+def test_thousands_separators(row, decimal, notional, saved):
+    path = saved(f"product;tenor;strike;notional\nswap;5;{row}")
+    assert lmm.read_trades(path, decimal=decimal)[0].notional == notional
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("product;tenor;notional\nbond;5;1.000", "--trades-decimal"),
+        (f"{HEADER}\na,swap,1,5,4,payer,1", "line 2, column 5.*write 4%"),
+        (f"{HEADER}\na,swap,1,5,ATM+50,payer,1", "line 2, column 5"),
+        (f"{HEADER}\na,swap,1,5,4%,long,1", "line 2.*payer, receiver"),
+        (f"{HEADER}\na,swap,1,5,4%,payer,#N/A", "notional is missing"),
+        (f"{HEADER}\na,swap,1,5,4%,payer,1,000", "has no heading"),
+        (f"{HEADER}\na,swap,1,,4%,payer,1", "no tenor"),
+        (f"{HEADER}\na,swap,2027-01-01,5,4%,payer,1", "not a tenor"),
+        (f"{HEADER}\na,bond,0,5,4%,,1", "a bond has no strike"),
+        (f"{HEADER}\na,cap,1,5,4%,receiver,1", "negative notional"),
+        (f"{HEADER}\na,bond,0,5,,,1\n\n#2,swpation,1Y,5Y,ATM,payer,", "'swpation' is not one of"),
+        (f"{HEADER},settlement\na,swap,1,5,4%,payer,1,cash", "a swap has no settlement"),
+        ("product,tenor,notionl\nbond,5,100", "Rename it notional"),
+        ("product,tenor,notional (m)\nbond,5,100", "Rename it notional"),
+        ("product,tenor,Buy/Sell\nbond,5,sell", "would change a price"),
+        ("product,tenor,start,expiry\nswap,5,1,2", "several columns"),
+    ],
+)
+def test_bad_trades(text, message, saved):
+    with pytest.raises(lmm.InputError, match=message):
+        lmm.read_trades(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"{HEADER},desk\na,bond,0,5,,,1,rates", "unknown column.*'desk'"),
+        (f"{HEADER}\na,cap,1,5,4%,payer,1", "side does not apply to cap"),
+        (f"{HEADER}\na,cap,1,5,0.5,,1", "read as 50%"),
+        (f"{HEADER}\na,bond,0,5,,,1\nb,bond,0,5", "short"),
+        (f"{HEADER}\nСвоп,bond,0,5,,,1".encode("cp1251"), "--trades-encoding"),
+    ],
+)
+def test_nothing_is_ignored_in_silence(text, message, saved):
+    with pytest.warns(lmm.LmmWarning, match=message):
+        lmm.read_trades(saved(text))
+
+
+def test_ids_keep_their_code_page_and_their_zeros(saved, workbook):
+    path = saved("id,product,tenor\nСвоп,bond,5".encode("cp1251"))
+    assert lmm.read_trades(path, encoding="cp1251")[0].id == "Своп"
+    rows = [["id", "product", "tenor", "strike (%)"], [(7, "000"), "cap", 5, 4], [8, "cap", 5, 3]]
+    found = lmm.read_trades(workbook(Book=rows))
+    assert [(trade.id, trade.strike) for trade in found] == [("007", 0.04), ("8", 0.03)]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ('Age,l(x),q(x)\n60,"100,000",0.1\n61,"90,000",0.2\n62+,"72,000",1', {}),
+        ("x;lx\n60;100.000\n61;90.000\n62;72.000", {"decimal": "comma"}),
+        ("age,qx per 1000\n60,100\n61,200", {}),
+        ("age,male qx,female qx\n60,0.2,0.1\n61,0.3,0.2", {"column": "Female qx"}),
+    ],
+)
+def test_life_tables(text, options, saved):
+    table = lmm.read_survival(saved(text), **options)
+    assert_allclose(table.probability(60, [61, 62]), [0.9, 0.72])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("age,male qx,female qx\n60,0.2,0.1", "`column=`"),
+        ("age,qx\n60,0.1\n65,0.2", "every age"),
+        ("age,qx\n60,8.1\n61,9.2", "qx per 1000"),
+        ("age,lx\n60,0.01\n61,0.02", "name the column qx"),
+    ],
+)
+def test_bad_life_tables(text, message, saved):
+    with pytest.raises(lmm.InputError, match=message):
+        lmm.read_survival(saved(text))
