@@ -1,10 +1,16 @@
-"""The options of every command that simulates."""
+"""What the commands that simulate have in common."""
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+
+from lmm_jax.cli.output import number, print_table
+from lmm_jax.market.tenors import tenor_label
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ModelFile = Annotated[
     Path, typer.Argument(metavar="MODEL", help="A model file, from `calibrate --out`.")
@@ -12,6 +18,9 @@ ModelFile = Annotated[
 Engine = Annotated[
     Literal["auto", "analytic", "mc"],
     typer.Option(help="Closed forms, Monte Carlo, or the first where there is one."),
+]
+TableFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Also write the results, as .csv or .xlsx.")
 ]
 TrainingPaths = Annotated[int, typer.Option(help="Paths on which an exercise rule is fitted.")]
 
@@ -43,3 +52,15 @@ class SimulationOptions:
     def keywords(self) -> dict[str, Any]:
         """The options as the library's functions take them."""
         return dataclasses.asdict(self)
+
+
+def print_martingale_test(table: "pd.DataFrame") -> None:
+    """Print simulated bond prices beside the curve."""
+    print_table(
+        "Martingale test: zero-coupon bonds",
+        ["Maturity", "Curve", "Simulated", "Std error", "z"],
+        (
+            [tenor_label(maturity), *(number(x, ".6f") for x in prices), number(z, ".1f")]
+            for maturity, *prices, z in table.itertuples(index=False)
+        ),
+    )

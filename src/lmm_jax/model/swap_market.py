@@ -65,6 +65,12 @@ class SwapMarketModel:
         return Model(self.times, forwards, self.shift, with_accrual_loadings(loadings))
 
 
+def as_forward_model(model: Model | SwapMarketModel) -> Model:
+    """The model to which closed forms apply. For a swap market model they are exact for bonds,
+    swaps and co-terminal swaptions, and rest on the frozen Jacobian otherwise."""
+    return model.to_model() if isinstance(model, SwapMarketModel) else model
+
+
 @jax.jit
 def _from_model(model: Model) -> SwapMarketModel:
     swaps = coterminal_swaps(model.times)

@@ -8,18 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lmm_jax.model.model import Model
-from lmm_jax.model.swap_market import SwapMarketModel
+from lmm_jax.model.swap_market import as_forward_model
 from lmm_jax.numerics.pytrees import altered, is_traced
 from lmm_jax.pricing.batches import Batch, for_each
 from lmm_jax.simulation.devices import Progress
 from lmm_jax.simulation.stepping import AnyModel
-
-
-def as_forward_model(model: AnyModel) -> Model:
-    """The model to which closed forms apply. For a swap market model they are exact for bonds,
-    swaps and co-terminal swaptions, and rest on the frozen Jacobian otherwise."""
-    return model.to_model() if isinstance(model, SwapMarketModel) else model
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,7 +42,8 @@ def for_each(function: Callable[[Any], Array], stacks: tuple[Any, ...]) -> Array
 
 def in_batches(contracts: Mapping[int, Any], most: int) -> list[Batch]:
     """Batches of at most `most` contracts of each kind, from contracts by place in the book."""
-    standard, own = collections.defaultdict(list), collections.defaultdict(list)
+    standard: dict[Any, list[int]] = collections.defaultdict(list)
+    own: dict[Any, list[int]] = collections.defaultdict(list)
     for place, contract in contracts.items():
         functions = isinstance(contract, Custom) or (
             isinstance(contract, EarlyExercise) and (contract.exercise_value or contract.basis)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from lmm_jax.errors import InputError, check_choice, check_count, listing
 from lmm_jax.limits import MAX_TRADES, MAX_TRAINING_PATHS
 from lmm_jax.market.tenors import TIME_TOLERANCE
 from lmm_jax.model.model import Model
+from lmm_jax.model.swap_market import as_forward_model
 from lmm_jax.numerics.pytrees import is_traced
-from lmm_jax.pricing.analytic import Analytic, as_forward_model
+from lmm_jax.pricing.analytic import Analytic
 from lmm_jax.pricing.batches import Batch, in_batches
 from lmm_jax.pricing.exercise import trained
 from lmm_jax.pricing.monte_carlo import MonteCarlo
@@ -23,6 +24,7 @@ from lmm_jax.products.bermudan import EarlyExercise
 from lmm_jax.products.terms import Grid, last_time, terms_of
 from lmm_jax.products.trades import Bond, Cap, Floor, Swap, Swaption, Trade
 from lmm_jax.simulation.devices import Progress, share_of
+from lmm_jax.simulation.estimates import spread_error
 from lmm_jax.simulation.settings import Settings
 from lmm_jax.simulation.source import model_of, not_finite, single_model_of
 from lmm_jax.simulation.stepping import AnyModel
@@ -32,6 +34,15 @@ TRAINING_PATHS = 2**15
 # Trades of one kind in a batch. For one gradient a trade, the rest of its batch is wasted work.
 _BATCH, _GRADIENT_BATCH = 256, 1
 _MAX_GRADIENT_BYTES = 8 * 2**30
+
+
+class Estimates(NamedTuple):
+    """Each trade's price and error, the error of their sum, and the share of exploded paths."""
+
+    prices: np.ndarray
+    std_errors: np.ndarray
+    total_error: float
+    exploded: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +84,7 @@ class Pricer:
         model = self._checked(model)
         xp: Any = jnp if is_traced(model) else np
         columns, places = [], []
-        for engine, batch in self.batches():
+        for engine, batch in self._price_batches:
             values = engine.replicates(model, batch)[:, batch.slots]
             columns.append(xp.broadcast_to(values, (self._count, batch.slots.size)))
             places.append(batch.trades[batch.slots])
@@ -98,7 +109,7 @@ class Pricer:
             )
         passes = [
             (engine, batch, rows)
-            for engine, batch in self.batches(_BATCH if total else _GRADIENT_BATCH)
+            for engine, batch in self._batches(_BATCH if total else _GRADIENT_BATCH)
             for rows in ([batch.trades] if total else batch.trades[batch.slots, None])
         ]
         results = (np.zeros(lead), jax.tree.map(lambda x: np.zeros(lead + x.shape), model))
@@ -112,9 +123,26 @@ class Pricer:
                 whole[:, 0 if total else rows[0]] += part
         return results
 
-    def batches(self, most: int = _BATCH) -> list[tuple[Any, Batch]]:
-        """Each batch of the book, with its engine."""
-        return self._price_batches if most == _BATCH else list(self._batches(most))
+    def estimates(self, progress: Progress = None) -> Estimates:
+        """Prices and errors on the model that this pricer was made for."""
+        notionals = self.notionals
+        prices, errors = np.zeros((2, notionals.size))
+        totals, total_error, exploded = [], 0.0, 0.0
+        simulated = sum(engine is self.monte_carlo for engine, _ in self._price_batches)
+        for engine, batch in self._price_batches:
+            places = batch.trades[batch.slots]
+            if engine is self.analytic:
+                prices[places] = engine.replicates(self.model, batch)[0, batch.slots]
+                continue
+            part = share_of(progress, len(totals), simulated)
+            found = engine.estimates(self.model, batch, batch.spread(notionals), part)
+            prices[places], errors[places] = found.mean[batch.slots], found.std_error[batch.slots]
+            totals.append(found.replicates[:, -2])
+            total_error, exploded = float(found.std_error[-2]), float(found.mean[-1])
+        self.check_finite(np.stack([prices, errors]))
+        if len(totals) > 1:
+            total_error = float(spread_error(np.sum(totals, axis=0)))
+        return Estimates(prices * notionals, errors * np.abs(notionals), total_error, exploded)
 
     def check_finite(self, values: Float[np.ndarray, "... trade"]) -> None:
         """Refuse to return a price that is not a number."""

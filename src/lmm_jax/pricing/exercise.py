@@ -93,7 +93,7 @@ class _Branches(NamedTuple):
     """Sub-simulations, each from one date of one outer path, in as many blocks as they need."""
 
     job: _Job
-    outer: Float[Array, "path step factor"]
+    outer: Float[np.ndarray, "path step factor"]
     paths: Any
     dates: Any
 

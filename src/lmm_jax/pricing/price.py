@@ -8,13 +8,12 @@ import numpy as np
 
 from lmm_jax.errors import listing, warn
 from lmm_jax.model.drift import explosion_warning
-from lmm_jax.pricing.analytic import as_forward_model
-from lmm_jax.pricing.book import TRAINING_PATHS, Pricer, prepare
+from lmm_jax.model.swap_market import as_forward_model
+from lmm_jax.pricing.book import TRAINING_PATHS, Estimates, Pricer, prepare
 from lmm_jax.pricing.exercise import duality_gap
 from lmm_jax.products.bermudan import EarlyExercise
 from lmm_jax.products.trades import Bermudan, Trade
 from lmm_jax.simulation.devices import Progress, share_of
-from lmm_jax.simulation.estimates import spread_error
 from lmm_jax.simulation.settings import Settings
 from lmm_jax.simulation.source import explosion_warnings
 
@@ -70,7 +69,8 @@ def pricer(
     settings = Settings.from_keywords(simulation)
     made = prepare(source, trades, engine, training_paths, settings, progress)
     explosion = "mc" in made.engines and explosion_warning(as_forward_model(made.model))
-    return dataclasses.replace(made, warnings=warn([*made.warnings, *filter(None, [explosion])]))
+    messages = [*made.warnings, explosion] if explosion else made.warnings
+    return dataclasses.replace(made, warnings=warn(messages))
 
 
 @overload
@@ -98,7 +98,9 @@ def price(  # type: ignore[misc]
     early = any(isinstance(t, Bermudan) for t in (trades if isinstance(trades, list) else [trades]))
     stages = 1 + early + (early and upper_bound)
     book = prepare(source, trades, engine, training_paths, settings, share_of(progress, 0, stages))
-    prices, errors, total_error, messages = _estimates(book, share_of(progress, early, stages))
+    found = book.estimates(share_of(progress, early, stages))
+    prices, errors = found.prices, found.std_errors
+    messages = explosion_warnings(found.exploded) + _unpaid_warnings(book, found)
     columns = {"price": prices, "std_error": errors}
     if upper_bound:
         gaps, gap_errors = _gaps(book, share_of(progress, 2, stages))
@@ -110,7 +112,11 @@ def price(  # type: ignore[misc]
         "warnings": warn([*book.warnings, *messages]),
     }
     if book.single:
-        row = {"strike": book.strikes, "upper_bound": [np.nan], "upper_std_error": [np.nan]}
+        row: dict[str, Any] = {
+            "strike": book.strikes,
+            "upper_bound": [np.nan],
+            "upper_std_error": [np.nan],
+        }
         numbers: dict[str, Any] = {
             name: None if np.isnan(x[0]) else float(x[0]) for name, x in (row | columns).items()
         }
@@ -124,35 +130,17 @@ def price(  # type: ignore[misc]
         "engine": book.engines,
     }
     table = pd.DataFrame(labels | columns)
-    return BookPrice(table=table, price=float(prices.sum()), std_error=total_error, **common)
+    return BookPrice(table=table, price=float(prices.sum()), std_error=found.total_error, **common)
 
 
-def _estimates(book: Pricer, progress: Progress) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
-    """Each trade's price and error, the error of their sum, and warnings."""
-    notionals, batches = book.notionals, book.batches()
-    prices, errors = np.zeros((2, notionals.size))
-    simulated = [batch for engine, batch in batches if engine is book.monte_carlo]
-    for engine, batch in batches[: len(batches) - len(simulated)]:
-        prices[batch.trades[batch.slots]] = engine.replicates(book.model, batch)[0, batch.slots]
-    totals, total_error, exploded = [], 0.0, 0.0
-    for turn, batch in enumerate(simulated):
-        part = share_of(progress, turn, len(simulated))
-        found = book.monte_carlo.estimates(book.model, batch, batch.spread(notionals), part)
-        places = batch.trades[batch.slots]
-        prices[places], errors[places] = found.mean[batch.slots], found.std_error[batch.slots]
-        totals.append(found.replicates[:, -2])
-        total_error, exploded = found.std_error[-2], found.mean[-1]
-    book.check_finite(np.stack([prices, errors]))
-    if len(totals) > 1:
-        total_error = float(spread_error(np.sum(totals, axis=0)))
-    messages = explosion_warnings(exploded)
-    unpaid = np.flatnonzero((np.array(book.engines) == "mc") & (prices == 0) & (errors == 0))
-    if unpaid.size:
-        messages.append(
-            f"{listing(book.trades[k].label for k in unpaid)}: no path paid anything, so the "
-            "standard error of zero says nothing. More --paths may find a value."
-        )
-    return prices * notionals, errors * np.abs(notionals), float(total_error), messages
+def _unpaid_warnings(book: Pricer, found: Estimates) -> list[str]:
+    unpaid = (np.array(book.engines) == "mc") & (found.prices == 0) & (book.notionals != 0)
+    if not unpaid.any():
+        return []
+    return [
+        f"{listing(book.trades[k].label for k in np.flatnonzero(unpaid))}: no path paid anything, "
+        "so the standard error of zero says nothing. More --paths may find a value."
+    ]
 
 
 def _gaps(book: Pricer, progress: Progress) -> tuple[np.ndarray, np.ndarray]:

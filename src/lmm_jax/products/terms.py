@@ -67,11 +67,15 @@ class Grid:
             raise InputError("its fixed payments are not all on dates of the model's grid.")
         return Swaps(*(field[0] for field in swaps))
 
+    def par_rate(self, swap: Swaps) -> tuple[float, float]:
+        """A swap's par rate and annuity."""
+        annuity = swap.accruals @ self.bonds[1:]
+        return (self.bonds[swap.start] - self.bonds[swap.end]) / annuity, annuity
+
     def strike(self, trade: trades.Struck, swap: Swaps) -> float:
         """The trade's strike as a number."""
         relative, level = trades.parse_strike(trade.strike)
-        par = (self.bonds[swap.start] - self.bonds[swap.end]) / (swap.accruals @ self.bonds[1:])
-        return float(level + par if relative else level)
+        return float(level + self.par_rate(swap)[0] if relative else level)
 
     def function(self, function: Any) -> PathFunction:
         return PathFunction.of(function, self.times, compounded=self.compounded)

@@ -59,7 +59,7 @@ def stream(task: Task, shared: Any, blocks: int, work: int, progress: Progress =
     for first in range(0, blocks, rounds * mesh.size):
         count = min(rounds * mesh.size, blocks - first)
         results = jax.device_get(call(shared, np.int64(first), np.int64(-(-count // mesh.size))))
-        yield jax.tree.map(lambda x, count=count: x.reshape(-1, *x.shape[2:])[:count], results)
+        yield jax.tree.map(lambda x, count=count: _flat(x)[:count], results)
         if progress:
             progress((first + count) / blocks)
 
@@ -68,7 +68,8 @@ def replicate_sums(
     task: Task, shared: Any, blocks: int, work: int, progress: Progress = None
 ) -> Any:
     """The sum of the results of each replicate's blocks, in the same order on any devices."""
-    sums, done = [], 0
+    sums: list[np.ndarray] = []
+    done = 0
     for results in stream(task, shared, blocks, work, progress):
         leaves, structure = jax.tree.flatten(results)
         sums = sums or [np.zeros((REPLICATES, *leaf.shape[1:])) for leaf in leaves]
@@ -111,7 +112,12 @@ def pure_results(task: Task, shared: Any, blocks: int) -> Any:
         return jax.tree.map(lambda x: x[:, None], jax.lax.map(run, numbers))
 
     results = _sharded(on_device, mesh, PartitionSpec(None, _AXIS))(shared)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:blocks], results)
+    return jax.tree.map(lambda x: _flat(x)[:blocks], results)
+
+
+def _flat(results: Any) -> Any:
+    """`[turn, device, ...]` as `[block, ...]`."""
+    return results.reshape(results.shape[0] * results.shape[1], *results.shape[2:])
 
 
 def _mesh() -> Mesh:

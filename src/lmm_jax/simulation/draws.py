@@ -1,6 +1,7 @@
 """Normal draws that depend only on the seed, path, step and factor: not on blocks or devices."""
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -121,5 +122,7 @@ def _sobol_tables(steps: int, needed: int, factors: int, width: int, dtype: str)
 def in_path_order(blocks: Any, draws: Draws) -> Any:
     """`[block, ..., path]`, for a multiple of 16 blocks, as `[path, ...]`. NumPy or JAX."""
     inner = blocks.shape[1:-1]
-    split = blocks.reshape(-1, REPLICATES, int(np.prod(inner)), draws.method.copies, draws.width)
-    return split.transpose(0, 4, 1, 3, 2).reshape(-1, *inner)
+    split = blocks.reshape(
+        len(blocks) // REPLICATES, REPLICATES, math.prod(inner), draws.method.copies, draws.width
+    )
+    return split.transpose(0, 4, 1, 3, 2).reshape(len(blocks) * draws.size, *inner)

@@ -29,6 +29,13 @@ def block_moments(values: Float[Array, "row path"], draws: Draws, block: Array) 
     return jnp.stack([values.sum(axis=1), (values * values).sum(axis=1)])
 
 
+def moments_by_replicate(values: Float[np.ndarray, "path row"], settings: Settings) -> np.ndarray:
+    """The same sums for each replicate, from paths in their order starting at replicate 0."""
+    draws = values.reshape(-1, settings.copies, values.shape[1]).mean(axis=1)
+    dealt = [draws[replicate::REPLICATES] for replicate in range(REPLICATES)]
+    return np.array([[x.sum(axis=0), (x * x).sum(axis=0)] for x in dealt])
+
+
 def replicate_means(sums: Any, settings: Settings) -> Any:
     """The mean of each replicate that has any draws, from its sum. NumPy or JAX."""
     counts = -((np.arange(settings.replicates) - settings.draws) // REPLICATES)

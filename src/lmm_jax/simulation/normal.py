@@ -28,7 +28,7 @@ def _polynomial(
 ) -> Callable[[Array], Array]:
     """The polynomial through `function` at the Chebyshev points of an interval."""
     middle, half = 0.5 * (low + high), 0.5 * (high - low)
-    series = chebyshev.chebinterpolate(lambda t: [function(middle + half * x) for x in t], degree)
+    series = chebyshev.chebinterpolate(np.vectorize(lambda x: function(middle + half * x)), degree)
     powers = (chebyshev.cheb2poly(series) / half ** np.arange(degree + 1)).tolist()
 
     def value(x: Array) -> Array:
@@ -55,7 +55,7 @@ def _stretch(inverse: float) -> float:
 
 
 def normal_quantile(bits: Array, dtype: Any) -> Array:
-    """The standard normal quantile at the middle of cell `bits` of 2**32, which is never infinite."""
+    """The standard normal quantile at the middle of cell `bits` of 2**32: never infinite."""
     upper = bits >= np.uint32(2**31)
     tail = (jnp.where(upper, ~bits, bits).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     degree = 18 if tail.dtype == jnp.float64 else 12
