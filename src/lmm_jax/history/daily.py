@@ -1,6 +1,7 @@
 """Each day's curve: how far it reaches, its discount factors, and the swap rates on it."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lmm_jax.errors import InputError, check_count, check_number
+from lmm_jax.errors import InputError, check_choice, check_count, check_number
 from lmm_jax.history.curves import History
 from lmm_jax.limits import MAX_RATES, MAX_YEARS
-from lmm_jax.market.curve import log_discount
+from lmm_jax.market.curve import INTERPOLATIONS, log_discount
 from lmm_jax.market.options import Convention
+from lmm_jax.market.tenors import DAYS_PER_YEAR
 from lmm_jax.numerics.pytrees import as_numbers
 
 
@@ -63,11 +65,10 @@ def reach(tenors: np.ndarray, zero_rates: np.ndarray) -> Float[np.ndarray, " day
     return np.where(np.isnan(zero_rates), 0.0, tenors[None, :]).max(axis=1)
 
 
-def packed_nodes(tenors: np.ndarray, zero_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _packed_nodes(tenors: np.ndarray, zero_rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each day's nodes and zero rates, with the missing ones squeezed out.
 
-    Rows are padded with nodes that continue the last forward rate, only to keep one shape:
-    callers use no time past `reach`.
+    Rows are padded with nodes that continue the last forward rate, only to keep one shape.
     """
     missing = np.isnan(zero_rates)
     order = np.argsort(missing, axis=1, kind="stable")
@@ -84,16 +85,44 @@ def packed_nodes(tenors: np.ndarray, zero_rates: np.ndarray) -> tuple[np.ndarray
     return nodes[:, 1:], np.nan_to_num(growth[:, 1:] / nodes[:, 1:])
 
 
-def daily_discounts(
-    times: Float[Array, "day date"],
-    nodes: Float[Array, "day node"],
-    zero_rates: Float[Array, "day node"],
-    interpolation: str,
-) -> Float[Array, "day date"]:
-    """Discount factors for each day's own times to maturity, on that day's curve."""
-    return jnp.exp(
-        jax.vmap(lambda *day: log_discount(*day, interpolation))(times, nodes, zero_rates)
-    )
+@partial(jax.jit, static_argnames="interpolation")
+def _log_discounts(times: Array, nodes: Array, zero_rates: Array, interpolation: str) -> Array:
+    return jax.vmap(lambda *day: log_discount(times, *day, interpolation))(nodes, zero_rates)
+
+
+class Curves(NamedTuple):
+    """Each day's log discount factor, as a cubic on each piece between the history's tenors.
+
+    A long hedge reads each day's curve thousands of times, so the spline is built only once.
+    """
+
+    knots: Float[Any, " knot"]
+    pieces: Int[Any, " days_to_maturity"]
+    cubics: Float[Any, "piece day 4"]
+
+    def discounts(self, days: Int[Array, " day"], times: Float[Array, "day date"]) -> Array:
+        """Discount factors on each of `days`, for that day's own times to maturity."""
+        # A table by whole days is several times as fast as a search among the knots.
+        pieces = self.pieces.take((times * DAYS_PER_YEAR).astype(jnp.int32), mode="clip")
+        pieces += times > self.knots.take(pieces + 1, mode="clip")
+        pieces = jnp.minimum(pieces, self.knots.size - 2)
+        past = times - self.knots.take(pieces, mode="clip")
+        first = 4 * (pieces * self.cubics.shape[1] + days[:, None])
+        cubic, square, slope, level = (self.cubics.take(first + i, mode="clip") for i in range(4))
+        return jnp.exp(level + past * (slope + past * (square + past * cubic)))
+
+
+def daily_curves(tenors: np.ndarray, zero_rates: np.ndarray, interpolation: str) -> Curves:
+    """The curves through each day's rates. Callers use none of them past its `reach`."""
+    check_choice("The interpolation", interpolation, INTERPOLATIONS)
+    knots, shares = np.append(0.0, tenors), np.linspace(0.0, 1.0, 4)
+    widths = np.diff(knots)[:, None]
+    times = knots[:-1, None] + widths * shares[None, :]
+    samples = _log_discounts(times, *_packed_nodes(tenors, zero_rates), interpolation)
+    cubics = np.asarray(samples) @ np.linalg.inv(np.vander(shares)).T / widths ** [3, 2, 1, 0]
+    days = np.arange(math.ceil(tenors[-1] * DAYS_PER_YEAR) + 1)
+    pieces = np.searchsorted(tenors[:-1], days / DAYS_PER_YEAR)
+    return Curves(knots, pieces, np.ascontiguousarray(cubics.swapaxes(0, 1)))
 
 
 def annuities_and_rates(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,11 +15,10 @@ from lmm_jax.history import daily, quality
 from lmm_jax.history.curves import History
 from lmm_jax.limits import MAX_QUOTES, MAX_RATES, MAX_YEARS
 from lmm_jax.market.calendars import act_365
-from lmm_jax.market.curve import INTERPOLATIONS
 from lmm_jax.market.options import Convention
 from lmm_jax.market.quotes import FREQUENCIES, Quotes
 from lmm_jax.market.tenors import TIME_TOLERANCE, cell_label, payment_dates, tenor_label
-from lmm_jax.model.rank import unit_factors
+from lmm_jax.model.rank import nearest_correlation
 
 ESTIMATORS = ("rolling", "anchored")
 _USUAL_YEARS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 20, 25, 30, 40, 50)
@@ -85,7 +83,6 @@ def estimate_history(
     check_choice("The estimator", estimator, ESTIMATORS)
     check_choice("The frequency", frequency, FREQUENCIES)
     check_choice("The fixed frequency", fixed_frequency, FREQUENCIES)
-    check_choice("The interpolation", interpolation, INTERPOLATIONS)
     if days_per_year is not None:
         check_number("The number of days in a year", days_per_year, 1, 366)
     if horizon is not None:
@@ -224,21 +221,18 @@ def _levels(
     pairs[:, np.isnan(pairs).any(axis=0)] = np.nan
     origin = dates[:-1] if estimator == "rolling" else dates[0]
     ages = act_365(origin, np.stack([dates[:-1], dates[1:]]))
-    nodes, rates = daily.packed_nodes(history.tenors, pairs.reshape(2 * steps, -1))
-    levels = np.array(_swap_rates(swaps, times, ages.ravel(), nodes, rates, interpolation))
+    curves = daily.daily_curves(history.tenors, pairs.reshape(2 * steps, -1), interpolation)
+    levels = np.asarray(_swap_rates(curves, swaps, times, ages.ravel()))
     alive = times[swaps.starts][None, :] - ages[1][:, None] > -TIME_TOLERANCE
     ends = times[swaps.ends][None, :] - ages[0][:, None]
     inside = ends < daily.reach(history.tenors, pairs[0])[:, None] + TIME_TOLERANCE
     return np.where((alive & inside)[None], levels.reshape(2, steps, -1), np.nan)
 
 
-@partial(jax.jit, static_argnames="interpolation")
-def _swap_rates(
-    swaps: daily.Swaps, times: Array, ages: Array, nodes: Array, rates: Array, interpolation: str
-) -> Array:
-    left = jnp.clip(times[None, :] - ages[:, None], 0.0, nodes[:, -1:])
-    discounts = daily.daily_discounts(left, nodes, rates, interpolation)
-    return daily.annuities_and_rates(discounts, swaps, times)[1]
+@jax.jit
+def _swap_rates(curves: daily.Curves, swaps: daily.Swaps, times: Array, ages: Array) -> Array:
+    left = jnp.clip(times[None, :] - ages[:, None], 0.0, curves.knots[-1])
+    return daily.annuities_and_rates(curves.discounts(jnp.arange(ages.size), left), swaps, times)[1]
 
 
 def _check_positive(
@@ -276,13 +270,11 @@ def _correlation(returns: np.ndarray, names: list[str]) -> tuple[np.ndarray, lis
     np.fill_diagonal(matrix, 1.0)
     if np.linalg.eigvalsh(matrix)[0] > -1e-12:
         return matrix, []
-    rows = np.asarray(jax.jit(unit_factors, static_argnums=1)(matrix, len(matrix)))
-    repaired = rows @ rows.T
-    np.fill_diagonal(repaired, 1.0)
+    repaired = nearest_correlation(matrix)
     change = np.abs(repaired - matrix).max()
     return repaired, [
         "The rates cover different days, so their pairwise correlations are not a valid matrix. "
-        f"Its negative eigenvalues are set to zero: the largest change is {change:.2g}."
+        f"The nearest valid one is used: the largest change is {change:.2g}."
     ]
 
 

@@ -1,0 +1,194 @@
+"""The P&L of selling options and delta hedging them along one path of curves. Pure.
+
+The seller takes the premium, and each day holds at-the-money FRAs or forward swaps until the
+next. Their gains go to a cash account, which earns the day's rate to the next day.
+
+- `traditional` holds the option's delta in FRAs.
+- `modified` holds less, by the option's value times the annuity's sensitivity to its own rate.
+- `rho` holds the delta, and keeps the option's value in the annuity rather than in cash. For a
+  caplet this is a position in the two bonds that mature at its reset and at its payment.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from lmm_jax.history.daily import Swaps, annuities_and_rates
+from lmm_jax.market.options import Convention, normal_pdf
+from lmm_jax.numerics.roots import increasing_root
+
+HEDGES = ("rho", "modified", "traditional")
+# The search for a break-even vol strides out from its guess, as far as a factor of 64.
+_STRIDE, _MOST_STRIDES = math.sqrt(2.0), 12
+_LEAST_GUESS = 1e-6
+# A P&L this small, per unit of notional, is rounding error and has no sign.
+_NOISE = 1e-14
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """How options are hedged. `sign` is 1 for calls on the rate and -1 for puts.
+
+    `cost` is paid on each FRA or swap traded, as a spread on its rate. If `summed`, the options
+    make one instrument with one vol, as in a cap. Otherwise each is an instrument.
+    """
+
+    convention: Convention
+    hedge: str = "rho"
+    sign: float = 1.0
+    cost: float = 0.0
+    summed: bool = False
+
+    def by_instrument(self, values: Array, combine: Callable[..., Array] = jnp.sum) -> Array:
+        return combine(values, axis=0, keepdims=True) if self.summed else values
+
+
+class Exposure(NamedTuple):
+    """All that a path contributes to the P&L, whatever the vol and the strike.
+
+    Money is carried to the path's last day. After an option fixes, its forward stands still and
+    its gains are zero.
+    """
+
+    forwards: Float[Array, "option day"]
+    expiries: Float[Array, "option day"]
+    annuities: Float[Array, "option day"]
+    sensitivities: Float[Array, "option day"]
+    first_annuities: Float[Array, " option"]
+
+
+def exposure(
+    times: Float[Array, " day"],
+    dates: Float[Array, " date"],
+    discounts: Float[Array, "day date"],
+    cash: Float[Array, " day"],
+    swaps: Swaps,
+    fixings: Int[Array, " option"],
+) -> Exposure:
+    """Options on `swaps` that fix on the days `fixings`, from each day's discount factors to the
+    schedule's `dates` and the logarithm of the `cash` account. Times and dates are in years."""
+    annuities, rates = annuities_and_rates(discounts, swaps, dates)
+    accruals, waits = swaps.accruals(dates), dates[None, :] - dates[swaps.starts][:, None]
+    period = accruals.sum(axis=1) / (accruals > 0).sum(axis=1)
+    # The annuity's modified duration from the swap's start: τ / (1 + τF) for a single period.
+    sensitivities = discounts @ (accruals * waits).T / (annuities * (1 + period[None, :] * rates))
+    growth = jnp.exp(cash[fixings.max()] - cash)
+    fixed = jnp.arange(times.size)[None, :] > fixings[:, None]
+
+    def held(values: Float[Array, "day option"]) -> Float[Array, "option day"]:
+        return jnp.where(fixed, jnp.take_along_axis(values.T, fixings[:, None], axis=1), values.T)
+
+    return Exposure(
+        forwards=held(rates),
+        expiries=jnp.maximum(times[fixings][:, None] - times[None, :], 0.0),
+        annuities=held(annuities * growth[:, None]),
+        sensitivities=held(sensitivities),
+        first_annuities=annuities[0],
+    )
+
+
+def at_the_money(path: Exposure, strategy: Strategy) -> Float[Array, " instrument"]:
+    """The forward rate on the first day or, for a cap, the swap rate."""
+    total = strategy.by_instrument
+    return total(path.first_annuities * path.forwards[:, 0]) / total(path.first_annuities)
+
+
+def realised_vols(path: Exposure, strategy: Strategy) -> Float[Array, " instrument"]:
+    """The root mean square of the forwards' moves, a year."""
+    moves = jnp.diff(path.forwards)
+    if not strategy.convention.is_normal:
+        moves /= path.forwards[:, :-1] + strategy.convention.shift
+    total = strategy.by_instrument
+    return jnp.sqrt(total(jnp.sum(moves**2, axis=1)) / total(path.expiries[:, 0]))
+
+
+def premiums(
+    path: Exposure, strategy: Strategy, strikes: Array, vols: Array
+) -> Float[Array, "instrument strike"]:
+    """The price on the first day, per unit of notional."""
+    deviations = vols * jnp.sqrt(path.expiries[:, :1])
+    values = strategy.convention.price(path.forwards[:, :1], strikes, deviations, strategy.sign)
+    return strategy.by_instrument(path.first_annuities[:, None] * values)
+
+
+def _cdf(x: Array) -> Array:
+    # Five times as fast as `normal_cdf`, whose relative accuracy in the tail a sum does not need.
+    return 0.5 + 0.5 * jax.lax.erf(x / math.sqrt(2.0))
+
+
+def pnl_function(
+    path: Exposure, strategy: Strategy, strikes: Float[Array, "instrument strike"]
+) -> Callable[[Array], Array]:
+    """The seller's P&L at expiry per unit of notional, as a function of vols shaped like `strikes`.
+
+    The option is sold and hedged at the same vol. Each day's value is spelt out, rather than
+    taken from `Convention.price`, so that the search for a root repeats no logarithm.
+    """
+    convention, hedge, sign = strategy.convention, strategy.hedge, strategy.sign
+    forwards, annuities = path.forwards[:, None, :] + convention.shift, path.annuities[:, None, :]
+    before, strike = forwards[..., :-1], strikes[..., None] + convention.shift
+    alive = path.expiries[:, None, :-1] > 0
+    root_time = jnp.sqrt(jnp.where(alive, path.expiries[:, None, :-1], 1.0))
+    if convention.is_normal:
+        distance = (before - strike) / root_time
+    else:
+        distance = jnp.log(before / jnp.maximum(strike, 1e-300)) / root_time
+    payoff = (annuities[..., -1:] * jnp.maximum(sign * (forwards[..., -1:] - strike), 0.0))[..., 0]
+
+    # The P&L is linear in each day's delta and value. The premium is the first day's value.
+    lean = path.sensitivities[:, None, :-1] if hedge == "modified" else 0.0
+    per_delta = annuities[..., 1:] * jnp.diff(forwards)
+    per_value = jnp.diff(annuities) if hedge == "rho" else -lean * per_delta
+    per_value = per_value.at[..., 0].add(annuities[..., 0])
+
+    def pnl(vols: Array) -> Array:
+        vol = vols[..., None]
+        middle, deviation = distance * (1 / vol), vol * root_time
+        if convention.is_normal:
+            delta = sign * _cdf(sign * middle)
+            value = (before - strike) * delta + deviation * normal_pdf(middle)
+        else:
+            delta = sign * _cdf(sign * (middle + deviation / 2))
+            value = before * delta - sign * strike * _cdf(sign * (middle - deviation / 2))
+        gains = delta * per_delta + value * per_value
+        if strategy.cost:
+            traded = jnp.abs(jnp.diff(delta - lean * value, prepend=0.0))
+            gains -= jnp.where(alive, strategy.cost * annuities[..., :-1] * traded, 0.0)
+        return strategy.by_instrument(gains.sum(axis=-1) - payoff)
+
+    return pnl
+
+
+def break_even(pnl: Callable[[Array], Array], guess: Array) -> Array:
+    """The vols at which `pnl` rises through zero, element by element. NaN where it does not.
+
+    A P&L may have several roots. This is the first one met on the way out from `guess`.
+    """
+    guess = jax.lax.stop_gradient(jnp.where(guess > _LEAST_GUESS, guess, _LEAST_GUESS))
+
+    def stride(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        vol, low, high, loss, gain, count = state
+        value = pnl(vol)
+        searching = jnp.isnan(low + high)
+        above, below = searching & (value > _NOISE), searching & ~(value > _NOISE)
+        low, loss = jnp.where(below, vol, low), jnp.where(below, value, loss)
+        high, gain = jnp.where(above, vol, high), jnp.where(above, value, gain)
+        return jnp.where(above, vol / _STRIDE, vol * _STRIDE), low, high, loss, gain, count + 1
+
+    unknown = jnp.full_like(guess, jnp.nan)
+    _, low, high, loss, gain, _ = jax.lax.stop_gradient(
+        jax.lax.while_loop(
+            lambda state: jnp.isnan(state[1] + state[2]).any() & (state[5] <= _MOST_STRIDES),
+            stride,
+            (guess, unknown, unknown, unknown, unknown, jnp.array(0)),
+        )
+    )
+    found = (loss < -_NOISE) & (gain > _NOISE)
+    secant = low + (high - low) * loss / (loss - gain)
+    low, high, start = (jnp.where(found, vol, guess) for vol in (low, high, secant))
+    return jnp.where(found, increasing_root(pnl, low, high, start), jnp.nan)
