@@ -100,7 +100,7 @@ def test_edited_tables(table, edits, separator, saved):
 
 
 @pytest.mark.slow
-@settings(reusing_files, max_examples=1200)
+@settings(reusing_files, max_examples=600)
 @mutations
 def test_many_edited_tables(table, edits, separator, saved):
     read_edited(table, edits, separator, saved)

@@ -116,7 +116,7 @@ def parse_number(cell: str, mark: str | None = None) -> tuple[float, str | None]
         return None
     # Moving the exponent, unlike dividing, gives the very float that the decimal would.
     value = float(f"{sign}{plain}e{exponent - round(math.log10(UNITS[unit or 'decimal']))}")
-    return (value, unit) if math.isfinite(value) else None
+    return (value, unit) if abs(value) < 1e100 else None
 
 
 def reads_two_ways(cell: str) -> bool:

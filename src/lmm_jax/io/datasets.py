@@ -32,7 +32,10 @@ def load_dataset(name: str) -> Market:
     _, times, values = _read(name, "curve")
     swaptions, title = _matrix(name, "swaptions"), f"{name}: {DATASETS[name]}"
     if name == "zar-2014":
-        curve, historical = Curve.from_zero_rates(times, values[:, 0]), _matrix(name, "historical-vols")
+        curve, historical = (
+            Curve.from_zero_rates(times, values[:, 0]),
+            _matrix(name, "historical-vols"),
+        )
         return Market(curve, swaptions=swaptions, historical_vols=historical, name=title)
     curve = Curve.from_discount_factors(times, values[:, 0])
     _, expiries, vols = _read(name, "caplets")

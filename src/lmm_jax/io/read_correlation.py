@@ -50,8 +50,6 @@ def read_correlation(
 
     table = read_table(source, _LAYOUT, sheet)
     times, first, second, where = _entries(table, time_unit)
-    with table.blamed():
-        check_count("The number of rates", times.size, 1, MAX_RATES + 1)
     values, signs = table.numbers(where)
     if np.any(values[(first == second) & (signs == "")] == 100):
         values = np.where(signs == "", values / 100, values)
@@ -87,6 +85,11 @@ def read_correlation(
     return pd.DataFrame((square + square.T) / 2, pd.Index(times, name="expiry"), times)
 
 
+def _check_size(table: Table, rates: int) -> None:
+    with table.blamed():
+        check_count("The number of rates", rates, 1, MAX_RATES)
+
+
 def _entries(
     table: Table, unit: str | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Cell]]:
@@ -94,12 +97,14 @@ def _entries(
     if keys := _long_keys(table.header):
         both = labels.read_times(table, table.column(keys[0]) + table.column(keys[1]), unit=unit)
         times, places = np.unique(both, return_inverse=True)
+        _check_size(table, times.size)
         first, second = places.reshape(2, -1)
         where = table.column(table.headed(_VALUE_WORDS)[0])
         table.check_distinct(list(zip(first, second, strict=True)), where, "pair of rates for")
         return times, first, second, where
     key = _keys(table.header)[0]
     down, across = table.column(key), [(HEADER, i) for i in matrix.tenor_columns(table, key)]
+    _check_size(table, max(len(down), len(across)))
     unit = unit or labels.time_unit_named(table.header[key])
     axes = [labels.read_times(table, where, unit=unit) for where in (down, across)]
     for axis, other, where in zip(axes, axes[::-1], (down, across), strict=True):

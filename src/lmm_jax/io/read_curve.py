@@ -107,7 +107,9 @@ def read_curve(
         curve = _bootstrap(table, clock, kinds, values, fixed_frequency, interpolation)
     elif kind == "forward":
         compounding = _compounding(table, heading, compounding, "simple")
-        curve = _from_forwards(table, clock, values, compounding, first_rate, interpolation)
+        curve = _from_forwards(
+            table, clock, columns[0], values, compounding, first_rate, interpolation
+        )
     else:
         times, values = _nodes(table, clock, columns[0], values, kind)
         if kind == "zero":
@@ -148,7 +150,9 @@ def _instruments(table: Table) -> list[str] | None:
     for column in table.headed({"instrument", "type", "kind", "product"}):
         said = [set(cells.words(row[column])) for row in table.rows]
         kinds = [{_INSTRUMENTS[word] for word in each if word in _INSTRUMENTS} for each in said]
-        if not any(kinds) or any(_rate_type(h) in ("discount", "zero", "forward") for h in table.header):
+        if not any(kinds) or any(
+            _rate_type(h) in ("discount", "zero", "forward") for h in table.header
+        ):
             continue
         for cell, kind in zip(table.column(column), kinds, strict=True):
             if len(kind) != 1:
@@ -261,6 +265,7 @@ def _nodes(
 def _from_forwards(
     table: Table,
     clock: Clock,
+    column: int,
     rates: np.ndarray,
     compounding: str,
     first_rate: float | None,
@@ -271,7 +276,7 @@ def _from_forwards(
         table.fail("this period has no forward rate, and later ones need it. Add it.", where[row])
     order = np.argsort(ends)
     starts, ends, rates = starts[order], ends[order], rates[order]
-    units.warn_of_jumps(table, rates, np.array(where)[order])
+    units.warn_of_jumps(table, rates, np.array(table.column(column))[order])
     for index in np.flatnonzero(np.abs(starts[1:] - ends[:-1]) > TIME_TOLERANCE)[:1]:
         table.fail(
             f"this forward starts at {tenor_label(starts[index + 1])}, but the one before ends at "

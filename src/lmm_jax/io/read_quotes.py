@@ -115,6 +115,7 @@ def read_matrix(
 ) -> Quotes:
     """`read_swaptions`, with messages that name the flags of `role`."""
     table = read_table(source, dataclasses.replace(_SWAPTIONS, role=role), sheet)
+    _check_size(table)
     if wide := _wide_keys(table.header):
         if column is not None:
             table.fail(f"this is a matrix. Leave out {table.option('column')}.")
@@ -125,6 +126,12 @@ def read_matrix(
         quotes = vols.listed(table, _list_keys(table.header), column, convention)
         expiries, tenors = _long(table, time_unit, tenor_unit)
     return _build(table, "swaption", quotes, convention, unit, expiries=expiries, tenors=tenors)
+
+
+def _check_size(table: Table) -> None:
+    # Gaps, labels and bids and asks take cells too, so the quotes are counted again later.
+    if len(table.rows) * len(table.header) > 100 * MAX_QUOTES:
+        table.fail(f"the table is too large for the limit of {MAX_QUOTES:,} quotes. Trim it.")
 
 
 def _wide(
@@ -232,6 +239,7 @@ def read_caplets(
     and `weight`. The expiry is the reset time. Without a tenor a caplet is one grid period."""
     convention = Convention(vol_type, shift)
     table = read_table(source, _CAPLETS, sheet)
+    _check_size(table)
     quotes = vols.listed(table, _list_keys(table.header), column, convention)
     expiry, length, others = _label_columns(table)
     key = table.only(expiry or others or length, "expiries")
@@ -270,6 +278,7 @@ def read_caps(
     `weight`. The caps start today and hold `frequency` caplets a year."""
     convention = Convention(vol_type, shift)
     table = read_table(source, _CAPS, sheet)
+    _check_size(table)
     quotes = vols.listed(table, _list_keys(table.header), column, convention)
     expiry, length, others = _label_columns(table)
     for start in table.headed({"start"}):
