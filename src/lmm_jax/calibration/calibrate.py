@@ -7,21 +7,18 @@ from typing import Any
 import numpy as np
 
 from lmm_jax.calibration.blend import Blend
-from lmm_jax.calibration.layout import Layout, lay_out
+from lmm_jax.calibration.layout import Layout
 from lmm_jax.calibration.method import Method, Targets
-from lmm_jax.calibration.problem import Inputs, Problem, Quoted, make_targets, reprice, run_method
+from lmm_jax.calibration.prepare import prepare
+from lmm_jax.calibration.problem import Quoted, reprice, run_method
 from lmm_jax.calibration.result import Calibration, rms
 from lmm_jax.calibration.settings import Settings
 from lmm_jax.errors import InputError, SolverError, check_choice, warn
 from lmm_jax.market.quotes import Market
 from lmm_jax.model import correlation as correlations
+from lmm_jax.model.drift import explosion_warning
 from lmm_jax.model.forms import CorrelationForm
 from lmm_jax.numerics.pytrees import as_numbers
-
-try:
-    from lmm_jax.model.drift import explosion_warning
-except ImportError:
-    explosion_warning = lambda model: None
 
 METHODS = ("fit", "cascade", "coterminal", "separable", "abcd", "bootstrap")
 # A fit is poor when its errors pass these shares of the quotes' normal vols.
@@ -60,9 +57,9 @@ def calibrate(
     """
     if not isinstance(market, Market):
         raise InputError("calibrate takes a Market. Build one, or use load_dataset.")
-    settings = Settings(
-        method=method_named(method)() if isinstance(method, str) else method,
-        correlation=_as_form(correlation, frequency),
+    settings = settings_of(
+        method=method,
+        correlation=correlation,
         factors=factors,
         reduction=reduction,
         shift=shift,
@@ -72,11 +69,8 @@ def calibrate(
         approximation=approximation,
         blend=blend,
     )
-    layout = lay_out(market, settings)
-    targets, quoted = make_targets(layout.grid, Inputs.of(market))
-    _check_targets(layout, targets, quoted)
-    chosen = settings.method
-    plan = chosen.plan(layout.rows, targets, layout.correlation)
+    layout, targets, quoted, problem = prepare(market, settings)
+    chosen, plan = problem.method, problem.plan
     model, outcome = run_method(chosen, plan, layout.correlation, targets)
     warnings = layout.warnings + chosen.review(layout.rows, targets, outcome)
     if not outcome.converged:
@@ -88,11 +82,17 @@ def calibrate(
     warnings += _ignored(settings, model.factors) + _unused(table)
     warnings += _poor_fit(layout, table, targets) + list(filter(None, [explosion_warning(model)]))
     fit = Calibration(model, market, layout.settings, outcome.details, warn(warnings), table)
-    problem = Problem(
-        layout.grid, chosen, chosen.restart(plan, outcome.details), layout.correlation
-    )
-    vars(fit).update(_layout=layout, _problem=problem)
+    vars(fit)["_prepared"] = layout, problem._replace(plan=chosen.restart(plan, outcome.details))
     return fit
+
+
+def settings_of(**options: Any) -> Settings:
+    """Checked settings from any of the keywords of `calibrate`."""
+    options = {**(calibrate.__kwdefaults__ or {}), **options}
+    if isinstance(options["method"], str):
+        options["method"] = method_named(options["method"])()
+    options["correlation"] = _as_form(options["correlation"], options["frequency"])
+    return Settings(**options)
 
 
 def _as_form(correlation: Any, frequency: int) -> CorrelationForm | None:
@@ -107,30 +107,6 @@ def _as_form(correlation: Any, frequency: int) -> CorrelationForm | None:
     else:
         resets = np.arange(1, len(np.atleast_1d(values)) + 1) / frequency
     return correlations.Matrix(resets, values)
-
-
-def _check_targets(layout: Layout, targets: Targets, quoted: Quoted) -> None:
-    vols, rates, _ = map(np.asarray, quoted)
-    rows, shift = layout.rows, layout.grid.shift
-    for row in np.flatnonzero(~(np.asarray(targets.variances) > 0))[:1]:
-        if rows.kind[row] == "target" and not vols[row] > 0:
-            raise SolverError(
-                "No smooth surface was found for these vols. Look for one that is far from its "
-                "neighbours, or leave out --smooth."
-            )
-        place = layout.on_grid[row]
-        if layout.table["vol_type"][place] != "normal" and (
-            rates[row] + layout.table["shift"][place] <= 0
-        ):
-            raise InputError(
-                f"{rows.label(row)}: its rate is {rates[row]:.4%}, which cannot have a "
-                f"{layout.table['vol_type'][place]} vol. Check --vol-type and --quote-shift."
-            )
-        raise InputError(
-            f"{rows.label(row)}: no lognormal vol with a shift of {shift:.2%} gives the price of "
-            f"this quote (vol {vols[row]:g}, rate {rates[row]:.4%}). Check the vol type and its "
-            "unit, or use a larger --shift."
-        )
 
 
 def _completed(layout: Layout, quoted: Quoted, vols: Any, errors: Any) -> dict[str, np.ndarray]:
@@ -160,7 +136,7 @@ def _unused(table: dict[str, np.ndarray]) -> list[str]:
 
 
 def _poor_fit(layout: Layout, table: dict[str, np.ndarray], targets: Targets) -> list[str]:
-    rows = np.flatnonzero(table["used"][layout.on_grid] & (layout.rows.kind != "target"))
+    rows = layout.used_quotes
     errors = table["error_bp"][layout.on_grid][rows]
     vols = np.sqrt(np.asarray(targets.variances) / np.asarray(targets.option_times))
     shares = errors / (vols * np.asarray(targets.bp_per_vol))[rows]

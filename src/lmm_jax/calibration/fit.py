@@ -13,6 +13,7 @@ from lmm_jax.errors import InputError, check_choice
 from lmm_jax.model.forms import CorrelationForm, VolatilityForm
 from lmm_jax.model.model import with_accrual_loadings
 from lmm_jax.model.smooth import Smooth
+from lmm_jax.numerics.batching import batched_map
 from lmm_jax.numerics.linalg import safe_sqrt
 from lmm_jax.numerics.pytrees import altered, pytree, static
 from lmm_jax.numerics.solvers import OPTIMIZERS, least_squares
@@ -20,6 +21,7 @@ from lmm_jax.numerics.solvers import OPTIMIZERS, least_squares
 # At-the-money quotes say little about correlation, so a free one is held, by this many bp per
 # unit of an unconstrained parameter, near the one that the user gave.
 _CORRELATION_RIDGE = 0.3
+_BATCH_ELEMENTS = 400_000
 
 
 @pytree
@@ -114,4 +116,5 @@ def _row_slopes(targets: Targets, build: Any, x: Array) -> Array:
         alone = targets._replace(elasticities=elasticities, steps=steps, option_times=option_times)
         return pull_back(jax.grad(lambda values: alone.model_vols(values)[0])(loadings))[0]
 
-    return jax.lax.map(slopes, (targets.elasticities, targets.steps, targets.option_times))
+    rows = (targets.elasticities, targets.steps, targets.option_times)
+    return batched_map(slopes, rows, _BATCH_ELEMENTS // loadings.size)

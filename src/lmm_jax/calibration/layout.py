@@ -32,8 +32,9 @@ class Source(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """`table` lists every candidate row, with a `reason` unless it is used. Those at `on_grid`
-    are the `rows` of the `grid`."""
+    """`table` lists every candidate row, with a `reason` unless it is used, and its place among
+    the market's quotes (`quote`) unless it is derived. Those at `on_grid` are the `rows` of the
+    `grid`."""
 
     settings: Settings
     grid: Grid
@@ -42,6 +43,12 @@ class Layout(NamedTuple):
     table: dict[str, np.ndarray]
     on_grid: np.ndarray
     warnings: list[str]
+
+    @property
+    def used_quotes(self) -> np.ndarray:
+        """The rows that are used, other than those of a target surface."""
+        used = self.table["reason"][self.on_grid] == ""
+        return np.flatnonzero(used & (self.rows.kind != "target"))
 
 
 def lay_out(market: Market, settings: Settings) -> Layout:
@@ -100,7 +107,7 @@ def _table(
     """Columns for rows in the convention of `like`."""
     columns = {"kind": kind, "expiry": expiry, "tenor": tenor, "strike": np.nan, "market": np.nan}
     columns |= {"weight": weight, "reason": "", "vol_type": like.vol_type, "shift": like.shift}
-    columns |= {"rate": getattr(like, "rate", "term"), **more}
+    columns |= {"rate": getattr(like, "rate", "term"), "quote": -1, **more}
     return {
         name: np.full(len(expiry), value, object if isinstance(value, str) else None)
         for name, value in columns.items()
@@ -113,7 +120,9 @@ def _quote_sources(market: Market, frequency: int) -> list[Source]:
         places = first + np.arange(quotes.vols.size)
         first += quotes.vols.size
         as_quoted = (quotes.expiries, quotes.tenors, quotes.weights, quotes)
-        table = _table(quotes.kind, *as_quoted, market=quotes.vols, strike=quotes.strikes)
+        table = _table(
+            quotes.kind, *as_quoted, market=quotes.vols, strike=quotes.strikes, quote=places
+        )
         if quotes.kind == "swaption":
             sources.append(Source(None, places, quotes.convention, table))
         else:
@@ -127,7 +136,7 @@ def _caplet_sources(
     derived = derive(market.curve, quotes, frequency)
     caplets = _table("caplet", derived.expiries, derived.tenors, derived.weights, quotes)
     if quotes.kind == "caplet" and derived.expiries.size == quotes.vols.size:
-        caplets["market"] = as_quoted["market"]
+        caplets |= {name: as_quoted[name] for name in ("market", "quote")}
     rest = {name: column[list(derived.left_out)] for name, column in as_quoted.items()}
     rest["reason"][:] = list(derived.left_out.values())
     return [Source(derived.derivation, places, quotes.convention, t) for t in (caplets, rest)]
@@ -214,11 +223,14 @@ def _shift(market: Market, settings: Settings, times: np.ndarray) -> float:
     forwards = np.asarray(forward_rates(market.curve, times))
     if np.isnan(forwards).any():
         raise InputError(f"The curve must reach {times[-1]:g} years. Give --extrapolation.")
-    shift = settings.shift
-    if shift is None:
-        shift = max(quotes.shift for quotes in market.quotes)
-        if any(quotes.convention.is_normal for quotes in market.quotes):
-            # Room of 2% under the lowest rate keeps lognormal vols near their usual size.
-            shift = max(shift, NORMAL_SHIFT, math.ceil(2 - 100 * forwards.min()) / 100)
+    shift = default_shift(market, forwards.min()) if settings.shift is None else settings.shift
     check_forwards(times, forwards, shift)
     return float(shift)
+
+
+def default_shift(market: Market, lowest_rate: float) -> float:
+    shift = max(quotes.shift for quotes in market.quotes)
+    if not any(quotes.convention.is_normal for quotes in market.quotes):
+        return shift
+    # Room of 1% under the lowest rate keeps lognormal vols finite and usable.
+    return max(shift, NORMAL_SHIFT, math.ceil(1 - 100 * lowest_rate) / 100)

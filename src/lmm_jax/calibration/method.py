@@ -176,3 +176,7 @@ class Method:
         """Warnings about a result. Raises `SolverError` if it has a better message than the
         general one for a failure."""
         return []
+
+    def vega_obstacle(self, details: dict[str, Any]) -> str | None:
+        """Why the derivatives of this result cannot be trusted, if they cannot."""
+        return None

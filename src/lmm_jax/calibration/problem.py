@@ -1,5 +1,6 @@
 """The pure core of calibration: from a curve and quotes to a model and a status."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from lmm_jax.market.options import NORMAL, Convention
 from lmm_jax.market.quotes import Market
 from lmm_jax.model.model import Model, with_accrual_loadings
 from lmm_jax.model.swaptions import Swaps, quoted_vols, swap_rates, swap_variances, swap_weights
+from lmm_jax.numerics.batching import batched_map
 from lmm_jax.numerics.pytrees import altered, pytree, static
 
 
@@ -188,4 +190,6 @@ def solve_model(problem: Problem, inputs: Inputs) -> Model:
     return solve(problem, inputs).model
 
 
-solve_stack = jax.jit(jax.vmap(solve, in_axes=(None, 0)))
+@partial(jax.jit, static_argnums=2)
+def solve_stack(problem: Problem, inputs: Inputs, most: int) -> Solved:
+    return batched_map(partial(solve, problem), inputs, most)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from lmm_jax.calibration.layout import Layout, lay_out
-from lmm_jax.calibration.problem import Inputs, Problem, make_targets, solve_model
+from lmm_jax.calibration.layout import Layout
+from lmm_jax.calibration.prepare import prepare
+from lmm_jax.calibration.problem import Inputs, Problem, solve_model
 from lmm_jax.calibration.settings import Settings
 from lmm_jax.errors import InputError
 from lmm_jax.market.quotes import Market
@@ -90,16 +91,12 @@ class Calibration:
         return pd.DataFrame({name: self._table[name][rows] for name in COLUMNS.split()})
 
     @functools.cached_property
-    def _layout(self) -> Layout:
-        return lay_out(self.market, self.settings)
-
-    @functools.cached_property
-    def _problem(self) -> Problem:
-        """The pure problem, set to start from this solution."""
-        layout, method = self._layout, self.settings.method
-        targets, _ = make_targets(layout.grid, Inputs.of(self.market))
-        plan = method.plan(layout.rows, targets, layout.correlation)
-        return Problem(layout.grid, method, method.restart(plan, self.details), layout.correlation)
+    def _prepared(self) -> tuple[Layout, Problem]:
+        """The layout, and the pure problem set to start from this solution."""
+        # The first use may be inside `jax.jit`, and preparation needs concrete values.
+        with jax.core.eval_context():
+            layout, _, _, problem = prepare(self.market, self.settings)
+            return layout, problem._replace(plan=problem.method.restart(problem.plan, self.details))
 
     def recalibrate(
         self,
@@ -115,8 +112,7 @@ class Calibration:
         calibration fails, and their derivatives if it has no unique solution. `vols` and
         `weights` list the market's swaptions, then its caplets, then its caps.
         """
-        with jax.core.eval_context():
-            problem, inputs = self._problem, Inputs.of(self.market)
+        problem, inputs = self._prepared[1], Inputs.of(self.market)
 
         def given(name: str, value: Any, current: Any) -> Any:
             if value is None:
@@ -134,3 +130,11 @@ class Calibration:
             historical_vols=given("historical_vols", historical_vols, inputs.historical_vols),
         )
         return solve_model(problem, inputs)
+
+
+def needs_calibration(source: Any, what: str) -> None:
+    if not isinstance(source, Calibration):
+        raise InputError(
+            f"{what} needs a calibration, with its market, and this is a bare model. Use the "
+            "result of `calibrate`, or the file that it writes."
+        )

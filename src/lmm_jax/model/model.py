@@ -102,10 +102,10 @@ def with_accrual_loadings(loadings: Float[Array, "step rate factor"]) -> Array:
     A volatility that decays linearly through the accrual period has the variance of a constant
     one over √3. Rate 0 has no last volatility of its own, and takes that of rate 1.
     """
-    rate = np.arange(loadings.shape[0])
-    last = loadings[np.maximum(rate - 1, 0), np.minimum(np.maximum(rate, 1), rate[-1])]
+    rate = jnp.arange(loadings.shape[0])
+    before = jnp.concatenate([jnp.roll(loadings[:1], -1, axis=1), loadings[:-1]])
     ahead = (rate[None, :] - rate[:, None])[:, :, None]
-    return jnp.where(ahead > 0, loadings, jnp.where(ahead == 0, last[None] / np.sqrt(3.0), 0.0))
+    return jnp.where(ahead > 0, loadings, jnp.where(ahead == 0, before / np.sqrt(3.0), 0.0))
 
 
 def check_size(rates: int, factors: int) -> None:

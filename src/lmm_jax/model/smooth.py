@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from lmm_jax.errors import InputError, check_number
 from lmm_jax.model.forms import VolatilityForm, parameter
 from lmm_jax.numerics.interpolation import linear_basis
-from lmm_jax.numerics.pytrees import pytree
+from lmm_jax.numerics.pytrees import as_numbers, pytree
 
-_CALENDAR_KNOTS = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100, 200)
-_MATURITY_KNOTS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100, 200)
+_CALENDAR_KNOTS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100, 200)
+_MATURITY_KNOTS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 30, 50, 100, 200)
 # Without it, a single quote would leave the slope in maturity open.
 _SLOPE_SHARE = 0.1
 
@@ -34,13 +34,14 @@ class Smooth(VolatilityForm):
     name = "smooth"
     _: dataclasses.KW_ONLY
     homogeneity: Any = 3.0
-    smoothness: Any = 2.0
+    smoothness: Any = 3.0
     log_vols: Any = parameter()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("The homogeneity penalty", self.homogeneity, 1e-3, 1e4)
-        check_number("The smoothness penalty", self.smoothness, 1e-3, 1e4)
+        for name in ("homogeneity", "smoothness"):
+            vars(self)[name] = as_numbers(f"The {name} penalty", getattr(self, name))
+            check_number(f"The {name} penalty", getattr(self, name).tolist(), 1e-3, 1e4)
 
     def on_grid(self, times: np.ndarray, level: float) -> Self:
         shape = tuple(_knots(knots, times[-3]).size for knots in (_CALENDAR_KNOTS, _MATURITY_KNOTS))

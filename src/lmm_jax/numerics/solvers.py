@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from lmm_jax.errors import check_choice
+from lmm_jax.numerics.batching import batched_map
 from lmm_jax.numerics.searches import SEARCHES
 
 OPTIMIZERS = ("lm", *SEARCHES)
@@ -67,7 +68,7 @@ def least_squares(
         return x, jnp.array([count, done], float)
 
     def implicit(hessian_times: Function, change: Array) -> Array:
-        hessian = jax.lax.map(hessian_times, jnp.eye(start.size), batch_size=min(start.size, 16))
+        hessian = batched_map(hessian_times, jnp.eye(start.size), 16)
         factor, scale = _factor(hessian, 0.0)
         unique = jnp.min(jnp.diagonal(factor)) > 3e-7
         return cho_solve((factor, True), change / scale) / jnp.where(unique, scale, jnp.nan)
@@ -131,7 +132,7 @@ def _levenberg_marquardt(
         shrink = jnp.where(blind, 0.1, jnp.maximum(0.1, 1 - (2 * ratio - 1) ** 3))
         damping = jnp.maximum(damping * jnp.where(accept, shrink, growth), 1e-15)
         stalled = (blind & (gain > 0.9 * last_gain)) | (damping > 1e12)
-        stop = stalled | ~(gain > 1e-21 * cost + 1e-26) | (count + 1 >= max_steps)
+        stop = stalled | ~(gain > 1e-18 * cost + 1e-26) | (count + 1 >= max_steps)
         x = jnp.where(accept & ~stop, x + move, x)
         growth = jnp.where(accept, 2.0, 2 * growth)
         return x, damping, growth, gain, count + 1, stop, _is_small(gain, cost)
