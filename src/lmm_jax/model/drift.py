@@ -1,9 +1,10 @@
 """The drift of the forward rates, and a check for the explosion that it can cause.
 
-The state is `accrual * (forward + shift)`, laid out `[rate, path]`.
+The state of a rate is its period's discount, one less the price of the period's bond, laid out
+`[rate, path]`. The drift is linear in it, bond prices need no division, and it cannot overflow.
+`shifts` are the accruals times the shift. Each function takes NumPy or JAX arrays.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,6 @@ import numpy as np
 from lmm_jax.market.tenors import tenor_label
 from lmm_jax.model.model import Model
 
-MEASURES = ("spot", "terminal")
 # Paths explode when more than this share of them has a fixing above this rate.
 EXPLODED_SHARE, EXPLODED_RATE = 0.005, 1.0
 EXPLOSION_REMEDY = (
@@ -23,18 +23,31 @@ EXPLOSION_REMEDY = (
 _TAIL_DEVIATIONS = 2.8
 
 
-def forward_drift(deviations: Any, offsets: Any, step: Any, measure: str) -> Callable[[Any], Any]:
-    """The drift of `log(state)` over one step, less its Itô term, as a function of the state.
+def discount_of(interest: Any) -> Any:
+    """The state, from `accrual * forward`."""
+    return interest / (1 + interest)
 
-    `deviations[rate, factor]` are the loadings times the root of the step's length, and
-    `state + offsets` is `1 + accrual * forward`. Rate `step` is accruing: it enters no drift.
-    Takes NumPy or JAX arrays.
+
+def forward_drift(deviations: Any, shifts: Any, step: Any, measure: str) -> tuple[Any, Any]:
+    """The drift of `log(forward + shift)` over one step, less its Itô term, as the matrix and the
+    constant of `matrix @ state + constant`.
+
+    `deviations[rate, factor]` are the loadings times the root of the step's length. Each rate adds
+    its covariance times `accrual * (forward + shift) / (1 + accrual * forward)`: under the spot
+    measure to itself and later rates, and negatively to earlier ones under the terminal measure.
+    Rate `step` is accruing, and adds nothing.
     """
     rate = np.arange(deviations.shape[0])
     own, other = rate[:, None], rate[None, :]
     signs = 1 * (other <= own) if measure == "spot" else -1 * (other > own)
     weights = (deviations @ deviations.T) * (signs * (other > step)).astype(deviations.dtype)
-    return lambda state: weights @ (state / (state + offsets[:, None]))
+    return weights * (1 - shifts)[None, :], weights @ shifts[:, None]
+
+
+def grown(state: Any, shifts: Any, gain: Any, base: Any = 1.0) -> Any:
+    """The state after `forward + shift` has grown by `gain / base` of itself."""
+    change = gain * (shifts[:, None] + (1 - shifts)[:, None] * state)
+    return (base * state + change) / (base + change)
 
 
 def explosion_warning(model: Model) -> str | None:
@@ -62,14 +75,15 @@ def tail_fixings(model: Model, distance: float) -> tuple[np.ndarray, np.ndarray]
     shocks = np.concatenate([own * (1 + tilt * left[:, :, None]) for tilt in (0, 1, 3)], axis=1)
     shocks *= distance / np.sqrt(np.sum(shocks**2, axis=(0, 2), keepdims=True) + 1e-300)
     columns = np.tile(targets, 3)
-    state = np.repeat((accruals * (forwards + shift))[:, None], columns.size, axis=1)
+    state = np.repeat(discount_of(accruals * forwards)[:, None], columns.size, axis=1)
     for step in range(size - 1):
-        alive = deviations[step, step + 1 :]
-        drift = forward_drift(alive, 1 - accruals[step + 1 :] * shift, -1, "spot")
-        before = state[step + 1 :]
+        alive, shifts = deviations[step, step + 1 :], accruals[step + 1 :] * shift
+        matrix, constant = forward_drift(alive, shifts, -1, "spot")
         noise = alive @ shocks[step].T - 0.5 * np.sum(alive**2, axis=1, keepdims=True)
-        with np.errstate(over="ignore"):
-            guess = np.minimum(before * np.exp(drift(before) + noise), 1e18)
-            mean_drift = 0.5 * (drift(before) + drift(guess))
-            state[step + 1 :] = np.minimum(before * np.exp(mean_drift + noise), 1e18)
-    return times[columns], state[columns, np.arange(columns.size)] / accruals[columns] - shift
+        before = after = state[step + 1 :]
+        for _ in ("predictor", "corrector"):
+            exponent = 0.5 * matrix @ (before + after) + constant + noise
+            after = grown(before, shifts, np.expm1(np.clip(exponent, -30, 30)))
+        state[step + 1 :] = after
+    last = state[columns, np.arange(columns.size)]
+    return times[columns], last / (accruals[columns] * np.maximum(1 - last, 1e-18))

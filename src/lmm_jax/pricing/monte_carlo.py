@@ -35,7 +35,7 @@ class MonteCarlo:
 
     def draws(self, stream: str = "pricing", **changes: Any) -> Draws:
         settings = dataclasses.replace(self.settings, **changes)
-        size = devices.block_size(self.periods, settings.substeps)
+        size = devices.block_size(self.periods, settings)
         return make_draws(settings, self.shape, self.periods, size, stream)
 
     def estimates(

@@ -29,9 +29,9 @@ class EarlyExercise:
 
     def features(self, paths: Paths) -> tuple[Float[Array, "reset path"], list[Array]]:
         """The value of exercising on each date, and each term of the regression basis."""
-        size = paths.accruals.size
-        to_come = self.swap.accruals[:, None] * np.tri(size)
-        annuity = jnp.sum(to_come[:, :, None] * paths.bonds[1:], axis=0)
+        # A bond that has been paid counts as 1, so the accruals up to each date come off.
+        paid = self.swap.accruals @ np.tri(paths.accruals.size, k=-1).T
+        annuity = jnp.tensordot(jnp.pad(self.swap.accruals, (1, 0)), paths.bonds, 1) - paid[:, None]
         floating = 1 - paths.bonds[self.swap.end]
         if self.exercise_value:
             value = self.exercise_value(paths)

@@ -14,27 +14,27 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from lmm_jax.simulation.settings import REPLICATES
+from lmm_jax.simulation.settings import REPLICATES, Settings
 
 Task = Callable[[Any, Array], Any]
 Progress = Callable[[float], None] | None
 
 _AXIS = "device"
-_CPU_BLOCK, _LARGEST_BLOCK = 256, 4096
+_CPU_ROW_BYTES, _LARGEST_BLOCK = 4096, 4096
 # A block's gradient keeps about this many float64 arrays of [step, rate, path].
 _LIVE_ARRAYS = 16
 # Bounds on one call to one device, which set how often progress is reported.
 _CALL_WORK, _CALL_BYTES, _CALL_BLOCKS = 2**26, 2**25, 256
 
 
-def block_size(rates: int, substeps: int, device: Any = None) -> int:
+def block_size(rates: int, settings: Settings, device: Any = None) -> int:
     """Paths in a block: few enough to stay in a CPU's cache, or as many as an accelerator holds."""
     device = device or jax.local_devices()[0]
     if device.platform == "cpu":
-        most, memory = _CPU_BLOCK, 2**30
+        most, memory = _CPU_ROW_BYTES // np.dtype(settings.dtype).itemsize, 2**30
     else:
         most, memory = _LARGEST_BLOCK, (device.memory_stats() or {}).get("bytes_limit", 2**32) // 2
-    fitting = memory // (8 * _LIVE_ARRAYS * rates * rates * substeps)
+    fitting = memory // (8 * _LIVE_ARRAYS * rates * rates * settings.substeps)
     return min(most, 2 ** (max(fitting, 16).bit_length() - 1))
 
 

@@ -118,7 +118,7 @@ def scenario_chunks(
 
 def _job(model: AnyModel, tenors: tuple[float, ...], settings: Settings) -> _Job:
     rates = model.loadings.shape[-2]
-    size = devices.block_size(rates, settings.substeps)
+    size = devices.block_size(rates, settings)
     return _Job(model, make_draws(settings, model.loadings.shape, rates, size), np.array(tenors))
 
 

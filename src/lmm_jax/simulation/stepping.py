@@ -1,5 +1,6 @@
 """Time stepping: from a model and a block of normal draws to a block of paths."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,17 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from lmm_jax.model.drift import EXPLODED_RATE, forward_drift
+from lmm_jax.model.drift import EXPLODED_RATE, discount_of, forward_drift, grown
 from lmm_jax.model.model import Model
 from lmm_jax.model.swap_market import SwapMarketModel, implied_forwards, swap_drift
-from lmm_jax.numerics.pytrees import altered
+from lmm_jax.simulation import kernels
 from lmm_jax.simulation.settings import Settings
 
 AnyModel = Model | SwapMarketModel
-# An exploded forward rate is held here, short of overflow. A bond over its period is worth 1e-18.
-_INFINITE = 1e18
+# Where a period's bond price has rounded to zero its rate is infinite. This stands in for zero.
+_WORTHLESS = 1e-18
+# What a gradient keeps from a time step. Working out the rest again is cheaper than storing it.
+_KEPT = "exponent"
 
 
 class Paths(NamedTuple):
@@ -41,46 +45,68 @@ class Paths(NamedTuple):
         return jnp.any(self.fixings > EXPLODED_RATE, axis=0)
 
 
+class _Dynamics(NamedTuple):
+    """Over one period: the drift of a state, and that state after its lognormal rates have grown
+    by `gain / base` of themselves."""
+
+    drift: Callable[[Array], Array]
+    grow: Callable[[Array, Array, Array], Array]
+
+
 def evolve(model: AnyModel, normals: Float[Array, "step factor path"], method: Settings) -> Paths:
     """Simulate one block, over as many periods as there are draws for."""
     size = normals.shape[0] // method.substeps
-    model = altered(model, times=jax.lax.stop_gradient(model.times))
-    accruals = jnp.diff(model.times)[:size]
+    accruals = jnp.diff(jax.lax.stop_gradient(model.times))[:size]
     deviations = model.loadings[:size, :size] * jnp.sqrt(accruals / method.substeps)[:, None, None]
-
     if isinstance(model, SwapMarketModel):
-
-        def swaps_from(first: int, deviation: Array, step: Array) -> Callable[[Array], Array]:
-            periods, shift = accruals[first:].astype(method.dtype), model.shift.astype(method.dtype)
-            return swap_drift(deviation, periods, shift, step, method.measure)
-
-        start = model.swap_rates + model.shift
-        states, _, _ = _walk(start, deviations, normals, swaps_from, method)
+        dynamics = functools.partial(_swap_dynamics, accruals, model.shift, method)
+        states, _, _ = _walk(model.swap_rates + model.shift, deviations, normals, dynamics, method)
         forwards = implied_forwards(accruals, states - model.shift)
-        fixings, compounded = forwards[np.arange(size), np.arange(size)], None
+        curves = discount_of(accruals[:, None, None] * forwards)
+        opening, closing = curves[np.arange(size), np.arange(size)], None
     else:
-        offsets = (1 - accruals * model.shift).astype(method.dtype)
+        dynamics = functools.partial(_forward_dynamics, accruals * model.shift, method)
+        start = discount_of(accruals * model.forwards[:size])
+        curves, opening, closing = _walk(start, deviations, normals, dynamics, method)
 
-        def forwards_from(first: int, deviation: Array, step: Array) -> Callable[[Array], Array]:
-            return forward_drift(deviation, offsets[first:], step, method.measure)
+    def rates(discounts: Array) -> Array:
+        periods = jnp.expand_dims(accruals, range(1, discounts.ndim))
+        return discounts / (periods * _bond(discounts))
 
-        start = accruals * (model.forwards[:size] + model.shift)
-        forwards, fixings, compounded = (
-            state * jnp.expand_dims(1 / accruals, range(1, state.ndim)) - model.shift
-            for state in _walk(start, deviations, normals, forwards_from, method)
-        )
-
-    ahead = np.tri(size, dtype=bool)[:, :, None]
-    bonds = _discounts(jnp.where(ahead, 1 + accruals[:, None, None] * forwards, 1.0))
+    bonds = _running_product(jnp.where(np.tri(size, dtype=bool)[:, :, None], _bond(curves), 1.0))
     if method.measure == "spot":
-        deflators = _discounts(1 + accruals[:, None] * fixings)
+        deflators = _running_product(_bond(opening))
     else:
         deflators = bonds[-1, :1] / jnp.pad(bonds[-1], ((0, 1), (0, 0)), constant_values=1.0)
-    return Paths(accruals, fixings, compounded, deflators, forwards, bonds)
+    compounded = None if closing is None else rates(closing)
+    return Paths(accruals, rates(opening), compounded, deflators, rates(curves), bonds)
+
+
+def _forward_dynamics(
+    shifts: Array, method: Settings, first: int, deviations: Array, step: Array
+) -> _Dynamics:
+    shifts = shifts[first:].astype(method.dtype)
+    matrix, constant = forward_drift(deviations, shifts, step, method.measure)
+    return _Dynamics(
+        lambda state: kernels.matmul(matrix, state) + constant,
+        lambda state, gain, base: grown(state, shifts, gain, base),
+    )
+
+
+def _swap_dynamics(
+    accruals: Array, shift: Array, method: Settings, first: int, deviations: Array, step: Array
+) -> _Dynamics:
+    accruals, shift = accruals[first:].astype(method.dtype), shift.astype(method.dtype)
+    drift = swap_drift(deviations, accruals, shift, step, method.measure)
+    return _Dynamics(drift, lambda state, gain, base: state + state * gain / base)
 
 
 def _walk(
-    start: Array, deviations: Array, normals: Array, drift_of: Callable[..., Any], method: Settings
+    start: Array,
+    deviations: Array,
+    normals: Array,
+    dynamics: Callable[[int, Array, Array], _Dynamics],
+    method: Settings,
 ) -> tuple[Array, Array, Array]:
     """The state at each reset as `[rate, reset, path]`, and each rate at the start and at the
     end of its own period."""
@@ -88,61 +114,54 @@ def _walk(
     deviations = deviations.astype(method.dtype)
     normals = normals.reshape(size, method.substeps, -1, paths)
     state = jnp.broadcast_to(start.astype(method.dtype)[:, None], (size, paths))
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+
+    def period(first: int, state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
+        step, deviation, draws = inputs
+
+        @functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
+        def substep(state: Array, draw: Array) -> tuple[Array, None]:
+            moves = dynamics(first, deviation, step)
+            return _advance(state, moves, deviation, draw, method.scheme), None
+
+        if method.substeps == 1:
+            after, _ = substep(state, draws[0])
+        else:
+            after, _ = jax.lax.scan(substep, state, draws)
+        return after, (state, state[step], after[step])
+
     pieces = []
     # Half of the rates are dead on average. Each stage sheds some, and takes time to compile.
     stages = 1 if size <= 24 else 2 if size <= 32 else 4
     for first, last in itertools.pairwise(size * stage // stages for stage in range(stages + 1)):
-
-        def period(
-            state: Array, inputs: tuple[Array, ...], first: int = first
-        ) -> tuple[Array, Any]:
-            step, deviation, draws = inputs
-            drift = drift_of(first, deviation, step)
-
-            def substep(state: Array, draw: Array) -> tuple[Array, None]:
-                return _advance(state, drift, deviation, draw, method.scheme), None
-
-            if method.substeps == 1:
-                after, _ = substep(state, draws[0])
-            else:
-                after, _ = jax.lax.scan(substep, state, draws)
-            return after, (state, state[step], after[step])
-
         inputs = (jnp.arange(last - first), deviations[first:last, first:], normals[first:last])
-        state, (states, opening, closing) = jax.lax.scan(period, state, inputs)
+        state, (states, *ends) = jax.lax.scan(functools.partial(period, first), state, inputs)
         state = state[last - first :]
-        pieces.append((jnp.pad(states, ((0, 0), (first, 0), (0, 0))), opening, closing))
+        pieces.append((jnp.pad(states, ((0, 0), (first, 0), (0, 0))), *ends))
     states, opening, closing = (
         jnp.concatenate(parts).astype(jnp.float64) for parts in zip(*pieces, strict=True)
     )
     return states.swapaxes(0, 1), opening, closing
 
 
-def _advance(
-    state: Array, drift: Callable[[Array], Array], deviation: Array, draw: Array, scheme: str
-) -> Array:
+def _advance(state: Array, moves: _Dynamics, deviation: Array, draw: Array, scheme: str) -> Array:
     """One log-Euler step, corrected for `pc` by half the change in drift across it."""
-    opening = drift(state)
+    opening = moves.drift(state)
     ito = 0.5 * jnp.sum(deviation * deviation, axis=1, keepdims=True)
-    state = state * jnp.exp(opening + deviation @ draw - ito)
-    if scheme == "pc":
-        state = state * _small_exp(0.5 * (drift(state) - opening))
-    return jnp.where(state > _INFINITE, _INFINITE, state)
+    exponent = checkpoint_name(opening + deviation @ draw - ito, _KEPT)
+    state = moves.grow(state, *kernels.growth(exponent, 10))
+    if scheme == "euler":
+        return state
+    # The correction is of the order of a step's deviation cubed, so a low degree is enough.
+    correction = checkpoint_name(0.5 * (moves.drift(state) - opening), _KEPT)
+    return moves.grow(state, *kernels.growth(correction, 2))
 
 
-def _small_exp(x: Array) -> Array:
-    """`exp(x)` within `|x|**5 / 110` for `|x| < 0.5`, and positive everywhere.
-
-    The corrector's exponent is of the order of the cube of a step's deviation.
-    """
-    return 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24))))
+def _bond(discounts: Array) -> Array:
+    return jnp.where(discounts >= 1, _WORTHLESS, 1 - discounts)
 
 
-def _discounts(growth: Array) -> Array:
-    """1, then the running product of `1 / growth`. A loop is several times faster than cumprod."""
-
-    def discount(price: Array, factor: Array) -> tuple[Array, Array]:
-        return price / factor, price
-
-    padded = jnp.concatenate([growth, jnp.ones_like(growth[:1])])
-    return jax.lax.scan(discount, jnp.ones_like(growth[0]), padded)[1]
+def _running_product(factors: Array) -> Array:
+    """1, then the products along the first axis. A loop is several times faster than cumprod."""
+    padded = jnp.concatenate([factors, jnp.ones_like(factors[:1])])
+    return jax.lax.scan(lambda total, x: (total * x, total), jnp.ones_like(factors[0]), padded)[1]
