@@ -32,6 +32,8 @@ RIDGE = np.where(HEIGHTS, 0.03, np.where(HUMP_END, 1.0, 0.1))
 # that fit, so that nearby data never ends in a different valley.
 STAGES = np.where(HEIGHTS, RIDGE, np.geomspace(np.full(16, 3.0), RIDGE, 5))
 MESH = (14, 7)
+# The surface pays for passing the lowest or highest vol of its data by more than this factor.
+_MARGIN = 1.15
 
 
 def _power(log: Array, exponent: Array) -> Array:
@@ -60,11 +62,15 @@ def _mesh(horizon: Any) -> tuple[Array, Array]:
     return (1 + (longest**down - 1) * pull).ravel(), (1 + (longest**across - 1) * pull).ravel()
 
 
-def _roughness(vols: Float[Array, "expiry tenor"]) -> Float[Array, " term"]:
-    """Slopes and bends of the log vol. They are NaN if a vol is negative, which no search takes."""
+def _roughness(vols: Float[Array, "expiry tenor"], unseen: Array) -> Float[Array, " term"]:
+    """Slopes and bends of the log vol. They are NaN if a vol is negative, which no search takes.
+
+    `unseen` is the share of each step in tenor that lies below the data. The slope costs far more
+    there: left to itself, the form lowers those vols when the quotes rise.
+    """
     logs = jnp.log(vols)
-    terms = ((0.08, 1, 0), (0.04, 1, 1), (0.05, 2, 0), (0.0125, 2, 1))
-    return jnp.concatenate([size * jnp.diff(logs, n, axis).ravel() for size, n, axis in terms])
+    terms = ((0.08, 1, 0), (0.04 + unseen, 1, 1), (0.05, 2, 0), (0.0125, 2, 1))
+    return jnp.concatenate([(size * jnp.diff(logs, n, axis)).ravel() for size, n, axis in terms])
 
 
 def surface_problem(
@@ -83,11 +89,17 @@ def surface_problem(
         jnp.concatenate([jnp.where(used, data, CENTRE), mesh])
         for data, mesh in zip((expiries, tenors), _mesh(horizon), strict=True)
     ]
+    logs = jnp.log(cells[1][vols.size :]).reshape(MESH)
+    shortest = jnp.log(jnp.min(jnp.where(used, tenors, jnp.inf)))
+    unseen = jnp.diff(jnp.minimum(logs, shortest), axis=1) / jnp.diff(logs, axis=1)
+    lowest, highest = jnp.min(jnp.where(used, vols, jnp.inf)) / level, jnp.max(vols) / level
 
     def residuals(x: Array, ridge: Array) -> Array:
         fitted, mesh = jnp.split(surface_vols(x, *cells), [vols.size])
         errors = roots * (fitted - vols / level)
-        return jnp.concatenate([errors, ridge * (x - prior), _roughness(mesh.reshape(MESH))])
+        roughness = _roughness(mesh.reshape(MESH), unseen)
+        beyond = jnp.log(mesh / jnp.clip(mesh, lowest / _MARGIN, highest * _MARGIN))
+        return jnp.concatenate([errors, ridge * (x - prior), roughness, beyond])
 
     return residuals, prior, jnp.where(HEIGHTS, level, 1.0)
 
