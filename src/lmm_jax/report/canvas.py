@@ -1,0 +1,201 @@
+"""What the plots share: figures, axes by tenor, heat maps and the units of vols."""
+
+import functools
+import io
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from lmm_jax.errors import InputError
+from lmm_jax.market.tenors import cell_label, tenor_label
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#70757d"
+TEXT_SIZE, DPI = 8.5, 140
+# Margins round each panel, in inches. Fixed ones draw twice as fast as a layout engine.
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.75, 0.15, 0.35, 0.55
+_COLOUR_BAR = 0.85
+_NAMES = {"swaption": "Swaptions", "caplet": "Caplets", "cap": "Caps", "target": "Blended target"}
+
+
+class Unit(NamedTuple):
+    """How vols of one convention are shown: multiplied by `scale`, they are in `symbol`."""
+
+    scale: float
+    symbol: str
+    name: str
+
+    @classmethod
+    def of(cls, vol_type: str, shift: float) -> "Unit":
+        if vol_type == "normal":
+            return cls(1e4, "bp", "Normal vol")
+        return cls(100.0, "%", f"Black vol, {100 * shift:g}% shift" if shift else "Black vol")
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.symbol})"
+
+    @property
+    def step(self) -> str:
+        """The unit of a difference between two vols."""
+        return "bp" if self.symbol == "bp" else "vol point"
+
+
+def by_convention(quotes: pd.DataFrame) -> Iterator[tuple[str, Unit, pd.DataFrame]]:
+    """The title, unit and rows of each set of quotes that can share an axis."""
+    for key, rows in quotes.groupby(["kind", "vol_type", "shift", "rate"], sort=False):
+        kind, vol_type, shift, rate = key
+        title = kind_name(kind) + (" on compounded rates" if rate == "compounded" else "")
+        yield title, Unit.of(vol_type, shift), rows.sort_values(["expiry", "tenor"])
+
+
+def kind_name(kind: str) -> str:
+    return _NAMES[kind]
+
+
+def expect(value: Any, kind: type, maker: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"Expected the result of `{maker}`, not a {type(value).__name__}.")
+
+
+def png(figure: Figure, dpi: int = DPI) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def shown_inline(figure: Figure) -> Figure:
+    """Let a notebook show the figure, which it otherwise does only once pyplot has drawn one."""
+    vars(figure)["_repr_png_"] = functools.partial(png, figure, 100)
+    return figure
+
+
+def panels(rows: Sequence[int], *, height: float = 3.4, width: float = 9.0) -> list[Axes]:
+    """The axes of a new figure that has `rows[k]` panels in row `k`, each `height` inches high."""
+    whole = height * len(rows)
+    figure, made = shown_inline(Figure(figsize=(width, whole))), []
+    for row, count in enumerate(rows):
+        for column in range(count):
+            left, bottom = column * width / count + _LEFT, whole - (row + 1) * height + _BOTTOM
+            across, up = width / count - _LEFT - _RIGHT, height - _TOP - _BOTTOM
+            axes = figure.add_axes((left / width, bottom / whole, across / width, up / whole))
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.tick_params(labelsize=TEXT_SIZE)
+            axes.set_axisbelow(True)
+            axes.locator_params(nbins=6)
+            made.append(axes)
+    return made
+
+
+def in_pairs(count: int) -> list[int]:
+    """Rows of two panels, after one of full width if the count is odd."""
+    return [1] * (count % 2) + [2] * (count // 2)
+
+
+def figure_of(axes: Sequence[Axes]) -> Figure:
+    return axes[0].figure  # type: ignore[return-value]
+
+
+def label(axes: Axes, title: str, x: str, y: str) -> None:
+    # A title may hold a trade's id, which must not be read as a formula.
+    plain: dict[str, Any] = {"parse_math": False, "usetex": False}
+    axes.set_title(title, loc="left", y=1.0, fontsize=10, fontweight="bold", **plain)
+    axes.set_xlabel(x, fontsize=TEXT_SIZE + 0.5)
+    axes.set_ylabel(y, fontsize=TEXT_SIZE + 0.5)
+
+
+def legend(axes: Axes, **options: Any) -> None:
+    axes.grid(axis="y", color="0.9")
+    axes.legend(fontsize=TEXT_SIZE, title_fontsize=TEXT_SIZE, edgecolor="0.85", **options)
+
+
+def inches(axes: Axes) -> tuple[float, float]:
+    return axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
+
+
+def narrow(axes: Axes, *, left: float = 0.0, right: float = 0.0) -> None:
+    """Give up some inches of a panel's width."""
+    box = axes.get_position()
+    share = box.width / inches(axes)[0]
+    axes.set_position(
+        (box.x0 + share * left, box.y0, box.width - share * (left + right), box.height)
+    )
+
+
+def colour_bar(axes: Axes, image: Any, text: str) -> None:
+    narrow(axes, right=_COLOUR_BAR)
+    width = inches(axes)[0]
+    place = axes.inset_axes((1 + 0.1 / width, 0, 0.12 / width, 1))
+    bar = axes.figure.colorbar(image, cax=place, ticks=MaxNLocator(5))
+    bar.set_label(text, fontsize=TEXT_SIZE)
+    place.tick_params(labelsize=TEXT_SIZE)
+
+
+def name_ticks(axis: Any, places: Any, names: Sequence[str], most: float) -> None:
+    every = math.ceil(len(names) / max(1, int(most)))
+    axis.set_ticks(np.asarray(places)[::every], names[::every])
+
+
+def quote_axis(axes: Axes, rows: pd.DataFrame) -> tuple[np.ndarray, str]:
+    """Each quote's place along the x axis, which this marks, and the axis's name.
+
+    Swaptions stand in groups by expiry, with a gap between groups. `rows` are in that order.
+    """
+    kind, expiries, tenors = rows["kind"].iloc[0], *rows[["expiry", "tenor"]].to_numpy().T
+    if kind in ("caplet", "cap"):
+        name = "Maturity (years)" if kind == "cap" else "Reset (years)"
+        return tenors if kind == "cap" else expiries, name
+    room = inches(axes)[0]
+    starts, group = np.unique(expiries, return_inverse=True)
+    places = np.arange(len(rows)) + 1.0 * group
+    axes.set_xlim(-1, places[-1] + 1)
+    if len(rows) <= room / 0.9:
+        axes.set_xticks(places, list(map(cell_label, expiries, tenors)))
+        return places, "Expiry × tenor"
+    middles = np.bincount(group, places) / np.bincount(group)
+    kept = [0]
+    for k, middle in enumerate(middles):
+        if (middle - middles[kept[-1]]) * room / (places[-1] + 2) > 0.35:
+            kept.append(k)
+    axes.set_xticks(middles[kept], list(map(tenor_label, starts[kept])))
+    return places, "Expiry, with tenors rising from left to right in each"
+
+
+def bars(axes: Axes, places: np.ndarray, values: Any, **style: Any) -> None:
+    """Bars as one collection of lines, which is quick for any number of them."""
+    span = max(np.ptp(places), 1.0)
+    gap = np.diff(np.unique(places)).min(initial=span) / span
+    width = np.clip(0.6 * 72 * inches(axes)[0] * gap, 1.0, 12.0)
+    axes.vlines(places, 0, values, linewidth=width, capstyle="butt", **style)
+
+
+def heat_map(axes: Axes, rows: pd.DataFrame, values: Any, unit: str, *, least: float) -> None:
+    """Signed values by expiry and tenor, with a cross for NaN. The scale reaches `least` or more,
+    so that rounding error stays white."""
+    expiries, down = np.unique(rows["expiry"], return_inverse=True)
+    tenors, across = np.unique(rows["tenor"], return_inverse=True)
+    values = np.asarray(values, float)
+    known, cells = ~np.isnan(values), np.full((expiries.size, tenors.size), np.nan)
+    cells[down, across] = values
+    reach = np.abs(values[known]).max(initial=least)
+    edges = (np.arange(size + 1) - 0.5 for size in cells.shape[::-1])
+    image = axes.pcolormesh(*edges, cells, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    axes.invert_yaxis()
+    axes.set_facecolor("0.85")
+    colour_bar(axes, image, unit)
+    width, height = inches(axes)
+    name_ticks(axes.xaxis, range(tenors.size), list(map(tenor_label, tenors)), width / 0.34)
+    name_ticks(axes.yaxis, range(expiries.size), list(map(tenor_label, expiries)), height / 0.16)
+    axes.plot(across[~known], down[~known], "x", color=GREY, markersize=4)
+    if width / tenors.size < 0.36 or height / expiries.size < 0.15:
+        return
+    digits = max(0, 1 - math.floor(math.log10(reach)))
+    for x, y, value in zip(across[known], down[known], values[known], strict=True):
+        colour = "white" if abs(value) > 0.6 * reach else "black"
+        text = f"{value:z.{digits}f}"
+        axes.text(x, y, text, ha="center", va="center_baseline", fontsize=7.5, color=colour)

@@ -1,0 +1,104 @@
+"""Pieces of HTML. Whatever is not already `Markup` is escaped."""
+
+import base64
+import html
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+STYLE = """
+body { font: 15px/1.45 system-ui, "Segoe UI", Helvetica, Arial, sans-serif; color: #1c2128;
+  background: white; max-width: 62em; margin: 2em auto; padding: 0 1.2em; }
+h1 { font-size: 1.7em; margin: 0; }
+h2 { font-size: 1.25em; margin: 1.8em 0 .5em; border-bottom: 2px solid #1f5fa8; }
+h3 { font-size: 1em; margin: 1.3em 0 .4em; }
+h2, h3, p.note { break-after: avoid; }
+p, li, td { overflow-wrap: anywhere; }
+p { margin: .4em 0; }
+nav { margin-top: .6em; font-size: .9em; }
+nav a { color: #1f5fa8; margin-right: 1em; white-space: nowrap; display: inline-block; }
+.note { color: #505760; font-size: .9em; }
+.warnings, .clear { padding: .6em 1em; margin: 0; border-left: 5px solid #2b7a3d;
+  background: #eef7f0; }
+.warnings { padding-left: 2em; border-color: #d9730d; background: #fff5e8; }
+img { display: block; width: 100%; margin: .8em 0; break-inside: avoid; }
+.tables { display: flex; gap: 0 2em; align-items: start; overflow-x: auto; }
+table { border-collapse: collapse; font-size: .85em; font-variant-numeric: tabular-nums;
+  margin: .3em 0; flex: 1; }
+th, td { padding: .15em .6em; text-align: left; border-bottom: 1px solid #e1e4e8; }
+thead th { vertical-align: bottom; border-color: #70757d; }
+tr { break-inside: avoid; }
+.number { text-align: right; }
+td.number { white-space: nowrap; }
+.facts { width: 100%; table-layout: fixed; }
+.facts th { width: 30%; font-weight: normal; color: #505760; vertical-align: top; }
+pre { margin: 0; font-size: .85em; white-space: pre-wrap; }
+@page { margin: 15mm; }
+@media print {
+  body { font-size: 9.5pt; margin: 0; padding: 0; max-width: none; }
+  nav { display: none; }
+  .tables { overflow: visible; }
+}
+"""
+
+
+class Markup(str):
+    """Text that is already HTML."""
+
+
+def escaped(text: Any) -> str:
+    return text if isinstance(text, Markup) else html.escape(str(text))
+
+
+def joined(parts: Iterable[Any]) -> Markup:
+    return Markup("".join(map(escaped, parts)))
+
+
+def tag(name: str, *children: Any, css: str = "", **attributes: str) -> Markup:
+    attributes |= {"class": css} if css else {}
+    written = "".join(f' {key}="{html.escape(value)}"' for key, value in attributes.items())
+    end = "" if name in ("td", "th", "a", "pre") else "\n"
+    return Markup(f"<{name}{written}>{joined(children)}</{name}>{end}")
+
+
+def note(text: str) -> Markup:
+    return tag("p", text, css="note")
+
+
+def image(png: bytes, description: str) -> Markup:
+    data = base64.b64encode(png).decode()
+    return Markup(f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">\n')
+
+
+def facts(rows: Mapping[str, Any]) -> Markup:
+    """A table of names and values."""
+    cells = (tag("tr", tag("th", name), tag("td", value)) for name, value in rows.items())
+    return tag("table", *cells, css="facts")
+
+
+class Numbers(list[str]):
+    """A column that is aligned to the right."""
+
+
+def numbers(values: Iterable[float], digits: int) -> Numbers:
+    """Numbers to so many decimals, with a dash for NaN."""
+    return Numbers("–" if math.isnan(x) else f"{x:z,.{digits}f}" for x in values)
+
+
+def decimals(values: Iterable[float], figures: int) -> int:
+    """The decimals that show the largest of `values` to so many significant figures."""
+    largest = max((abs(x) for x in values if math.isfinite(x)), default=0.0)
+    return min(12, max(0, figures - 1 - math.floor(math.log10(largest)))) if largest else 0
+
+
+def table(columns: Mapping[str, Iterable[Any]], *, abreast: int = 1) -> Markup:
+    """A table by column. A long one is cut into as many as `abreast` parts, side by side."""
+    styles = ["number" if isinstance(column, Numbers) else "" for column in columns.values()]
+
+    def row(name: str, cells: Iterable[Any]) -> Markup:
+        return tag("tr", *(tag(name, x, css=css) for x, css in zip(cells, styles, strict=True)))
+
+    rows = [row("td", cells) for cells in zip(*columns.values(), strict=True)]
+    size, head = max(6, math.ceil(len(rows) / abreast)), tag("thead", row("th", columns))
+    parts = (rows[first : first + size] for first in range(0, len(rows), size))
+    return tag("div", *(tag("table", head, tag("tbody", *part)) for part in parts), css="tables")

@@ -1,0 +1,113 @@
+"""Plots of a model's volatilities and correlation."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lmm_jax.errors import InputError
+from lmm_jax.market.tenors import tenor_label
+from lmm_jax.model.model import Model
+from lmm_jax.model.swap_market import as_forward_model
+from lmm_jax.report import canvas
+from lmm_jax.report.canvas import Unit
+from lmm_jax.simulation.source import single_model_of
+
+_MOST_LINES = 5
+
+
+def volatility_surface(source: Any) -> Figure:
+    """The instantaneous vol of each forward rate over each step, and some rates' own through time.
+
+    `source` is a model or a calibration. The vols are those of rate plus shift.
+    """
+    model, made = _forward_model(source), canvas.panels([2])
+    draw_surface(made[0], model)
+    times, vols = np.asarray(model.times), 100 * np.asarray(model.volatilities)
+    for rate, colour in _some(1, times.size - 2):
+        text = tenor_label(times[rate])
+        made[1].stairs(vols[:rate, rate], times[: rate + 1], baseline=None, ec=colour, label=text)
+    canvas.label(made[1], "Single rates", "Calendar time (years)", vol_label(model.shift))
+    canvas.legend(made[1], title="Reset", ncols=2)
+    return canvas.figure_of(made)
+
+
+def term_structure(source: Any) -> Figure:
+    """The model's caplet vols against time to reset, today and as they will be on later dates."""
+    model, (axes,) = _forward_model(source), canvas.panels([1], height=3.0)
+    times, vols = np.asarray(model.times), 100 * np.asarray(model.term_structure)
+    style = ".-" if times.size <= 60 else "-"
+    for step, colour in _some(0, 3 * (times.size - 3) // 4):
+        text = f"In {tenor_label(times[step])}" if step else "Today"
+        axes.plot(times[:-1] - times[step], vols[step], style, color=colour, label=text)
+    title = "Evolution of the term structure of caplet vols"
+    canvas.label(axes, title, "Time to reset (years)", vol_label(model.shift))
+    canvas.legend(axes)
+    return canvas.figure_of([axes])
+
+
+def correlation(source: Any) -> Figure:
+    """Today's instantaneous correlation of the forward rates, and its largest principal factors."""
+    model, made = _forward_model(source), canvas.panels([2])
+    times, matrix = np.asarray(model.times), np.asarray(model.correlation())[1:, 1:]
+    edges = np.append(times[1:-1], times[-1]) - np.diff(times) / 2
+    lowest = min(0.9, np.floor(10 * np.nanmin(matrix, initial=1.0)) / 10)
+    image = made[0].pcolormesh(edges, edges, matrix, cmap="viridis", vmin=lowest, vmax=1.0)
+    made[0].invert_yaxis()
+    canvas.colour_bar(made[0], image, "Correlation")
+    canvas.label(made[0], "Instantaneous correlation", "Reset (years)", "Reset (years)")
+    shares, factors = principal_factors(model)
+    for k, share in enumerate(shares[:_MOST_LINES]):
+        style = ".-" if times.size <= 30 else "-"
+        made[1].plot(times[1:-1], factors[:, k], style, label=f"{k + 1}: {share:.1%}")
+    made[1].set_ylim(-1.05, 1.05)
+    shown = f"the first {_MOST_LINES} of {shares.size}" if shares.size > _MOST_LINES else "all"
+    canvas.label(made[1], f"Factors, {shown}", "Reset (years)", "Correlation with the factor")
+    if shares.size:
+        canvas.legend(made[1], title="Share of variance", ncols=3, loc="lower center")
+    return canvas.figure_of(made)
+
+
+def principal_factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The share of today's correlation matrix that each factor explains, and its loadings
+    `[rate, factor]` from rate 1. A rate that does not move has NaN."""
+    matrix = np.asarray(model.correlation())[1:, 1:]
+    moving = ~np.isnan(np.diag(matrix))
+    values, vectors = np.linalg.eigh(matrix[np.ix_(moving, moving)])
+    kept = np.flatnonzero(values > 1e-10)[::-1][: model.factors]
+    scales = np.sqrt(values[kept]) * np.where(vectors[:1, kept].sum(axis=0) < 0, -1, 1)
+    factors = np.full((moving.size, kept.size), np.nan)
+    factors[moving] = vectors[:, kept] * scales[None, :]
+    return values[kept] / max(1, moving.sum()), factors
+
+
+def draw_surface(axes: Axes, model: Model) -> None:
+    times, vols = np.asarray(model.times), 100 * np.asarray(model.volatilities)
+    vols = np.where(np.triu(np.ones_like(vols), 1) > 0, vols, np.nan)[:-1, 1:]
+    # A scale of at least a point keeps a flat surface flat.
+    low, high = np.nanmin(vols), np.nanmax(vols)
+    pad = max(0.0, 1.0 - (high - low)) / 2
+    resets = times[1:] - np.diff(times) / 2
+    image = axes.pcolormesh(times[:-1], resets, vols.T, vmin=low - pad, vmax=high + pad)
+    canvas.colour_bar(axes, image, vol_label(model.shift))
+    canvas.label(axes, "Instantaneous volatility", "Calendar time (years)", "Reset (years)")
+
+
+def vol_label(shift: Any) -> str:
+    """The name and unit of a model's own vols."""
+    return Unit.of("black", float(shift)).label
+
+
+def _forward_model(source: Any) -> Model:
+    model = as_forward_model(single_model_of(source))
+    if model.forwards.size < 2:
+        raise InputError("This model has one rate, which is already fixed: there is no plot.")
+    return model
+
+
+def _some(first: int, last: int) -> list[tuple[int, Any]]:
+    """A few indices from `first` to `last`, each with its colour."""
+    picks = np.unique(np.linspace(first, last, _MOST_LINES).round().astype(int))
+    return list(zip(picks, colormaps["viridis"](np.linspace(0, 0.85, picks.size)), strict=True))

@@ -1,0 +1,100 @@
+"""Plots of vegas and of stress tests."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lmm_jax.errors import InputError
+from lmm_jax.report import canvas
+from lmm_jax.report.canvas import BLUE, Unit
+from lmm_jax.report.model_plots import vol_label
+from lmm_jax.risk.greeks import Greeks
+from lmm_jax.risk.stress import Stress
+
+_MOST_BARS = 12
+_SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def vegas(greeks: Greeks) -> Figure:
+    """The change in price for a rise of 0.01 in each quote: one vol point, or 100 bp of normal vol.
+
+    The exposure to a blend's historical vols, which no trade can hedge, stands apart.
+    """
+    canvas.expect(greeks, Greeks, "greeks")
+    if greeks.vegas.empty:
+        raise InputError("These Greeks are of a bare model, and have no vegas. Use a calibration.")
+    name = " ".join(greeks.id.split())
+    return vega_figure(greeks, name if len(name) <= 24 else f"{name[:23]}…", {})
+
+
+def vega_figure(greeks: Greeks, name: str, units: Mapping[str, Unit]) -> Figure:
+    """Vegas for a step in the `units` of each kind of quote, where those are known."""
+    sets = [
+        (f"{canvas.kind_name(kind)[:-1]} vegas: {name}", rows, units.get(kind))
+        for kind, rows in greeks.vegas.groupby("kind", sort=False)
+    ]
+    # A set of quotes that the calibration does not use has no vega, and would be an empty panel.
+    sets = [each for each in sets if each[1]["value"].any()] or sets[:1]
+    if not greeks.historical_vegas.empty:
+        title = "Historical vols: cannot be hedged"
+        sets.append((title, greeks.historical_vegas, units.get("historical")))
+    made = canvas.panels(canvas.in_pairs(len(sets)))
+    for axes, each in zip(made, sets, strict=True):
+        draw_vegas(axes, *each)
+    return canvas.figure_of(made)
+
+
+def draw_vegas(axes: Axes, title: str, rows: pd.DataFrame, unit: Unit | None) -> None:
+    values, errors = rows[["value", "std_error"]].to_numpy().T / (unit.scale if unit else 100)
+    power = 3 * math.floor(math.log10(np.abs(values).max()) / 3) if values.any() else 0
+    values, errors = values / 10.0**power, errors / 10.0**power
+    text = f"Price per {unit.step if unit else '0.01 of vol'}"
+    text += f" (× 10{str(power).translate(_SUPERSCRIPT)})" if power else ""
+    if rows["kind"].iloc[0] == "swaption":
+        canvas.heat_map(axes, rows, values, text, least=1.0)
+        noise = f" (standard errors up to {errors.max():.2g})" if errors.any() else ""
+        canvas.label(axes, title, f"Tenor{noise}", "Expiry")
+        return
+    places, name = canvas.quote_axis(axes, rows)
+    canvas.bars(axes, places, values, color=BLUE)
+    axes.axhline(0, color="black", linewidth=0.6)
+    if errors.any():
+        axes.errorbar(places, values, 2 * errors, fmt="none", color="black", elinewidth=1)
+        name += ", with ± 2 standard errors"
+    canvas.label(axes, title, name, text)
+
+
+def stress(stress_result: Stress) -> Figure:
+    """Today's caplet vols in each scenario, and the scenarios that move any future one most."""
+    canvas.expect(stress_result, Stress, "stress")
+    table, models = stress_result.scenarios, stress_result.models
+    left, right = made = canvas.panels([2], height=3.6)
+    resets, vols = np.asarray(models.times)[0, :-1], 100 * stress_result.term_structures[:, 0]
+    without = table["scenario"].str.startswith("without").to_numpy()
+    for k, line in enumerate(vols[without]):
+        left.plot(resets, line, color="0.7", linewidth=0.7, label=None if k else "A quote left out")
+    left.plot(resets, vols[0], color="black", label="Base")
+    for k in np.flatnonzero(~without)[1:]:
+        left.plot(resets, vols[k], "--", label=f"Quotes {table['scenario'][k]}")
+    unit = vol_label(np.asarray(models.shift)[0])
+    canvas.label(left, "Today's caplet vols", "Reset (years)", unit)
+    canvas.legend(left)
+
+    moves = 100 * table["max_move"].to_numpy()
+    # A scenario with no model is the worst of all, so it comes first.
+    order = 1 + np.argsort(-np.nan_to_num(np.abs(moves[1:]), nan=np.inf), kind="stable")
+    order = order[:_MOST_BARS]
+    canvas.narrow(right, left=0.7)
+    right.barh(np.arange(order.size), np.nan_to_num(moves[order]), 0.7, color=BLUE)
+    right.set_yticks(np.arange(order.size), table["scenario"][order])
+    for place in np.flatnonzero(np.isnan(moves[order])):
+        right.text(0, place, " no model found", va="center", fontsize=canvas.TEXT_SIZE)
+    right.invert_yaxis()
+    right.axvline(0, color="black", linewidth=0.6)
+    title = f"Largest moves, {order.size} of {len(table) - 1}"
+    canvas.label(right, title, "Change in a caplet vol on any date (points)", "")
+    return canvas.figure_of(made)

@@ -1,0 +1,224 @@
+"""The tables of the report. Each heading gives its column's unit."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmm_jax.calibration.result import Calibration
+from lmm_jax.market.curve import Curve
+from lmm_jax.market.quotes import Market, Quotes, quote_label
+from lmm_jax.market.tenors import tenor_label
+from lmm_jax.model.model import Model
+from lmm_jax.products.trades import Trade
+from lmm_jax.report.canvas import Unit, by_convention, kind_name
+from lmm_jax.report.fit_plots import yield_misses
+from lmm_jax.report.markup import Markup, Numbers, decimals, facts, joined, numbers, table, tag
+from lmm_jax.report.model_plots import vol_label
+from lmm_jax.risk.greeks import Greeks
+
+_MOST_PRINTED = 400
+
+
+def units_of(market: Market) -> dict[str, Unit]:
+    """The unit of each kind of quote, and of the `historical` vols."""
+    sets = {q.kind: q for q in market.quotes} | {"historical": market.historical_vols}
+    return {kind: Unit.of(q.vol_type, q.shift) for kind, q in sets.items() if q is not None}
+
+
+def parameters(values: Mapping[str, Any]) -> Markup:
+    """Options and forms, with every field of each."""
+    return facts(dict(row for name, value in values.items() for row in _flattened(name, value)))
+
+
+def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if dataclasses.is_dataclass(value):
+        yield name, type(value).__name__
+        for field in dataclasses.fields(value):
+            if (inner := getattr(value, field.name)) is not None:
+                yield from _flattened(f"{name}.{field.name}", inner)
+    elif value is None or isinstance(value, str) or callable(value):
+        yield name, getattr(value, "__name__", value)
+    elif (array := np.asarray(value)).size > _MOST_PRINTED:
+        yield name, f"{' × '.join(map(str, array.shape))} values, which the model file holds"
+    elif array.ndim:
+        text = np.array2string(array, 400, 3, suppress_small=True, threshold=_MOST_PRINTED)
+        yield name, tag("pre", text)
+    else:
+        yield name, f"{array:.6g}" if array.dtype.kind == "f" else array.item()
+
+
+def curve(nodes: Curve) -> Markup:
+    times, rates = np.asarray(nodes.times), np.asarray(nodes.zero_rates)
+    columns = {"Time (years)": numbers(times, 4), "Zero rate (%)": numbers(100 * rates, 4)}
+    return table(columns, abreast=4)
+
+
+def grid(model: Model) -> Markup:
+    columns = {
+        "Reset": map(tenor_label, np.asarray(model.times)[:-1]),
+        "Forward (%)": numbers(100 * np.asarray(model.forwards), 4),
+        vol_label(model.shift): numbers(100 * np.asarray(model.term_structure)[0], 2),
+    }
+    return table(columns, abreast=3)
+
+
+def as_given(title: str, quotes: Quotes) -> Markup:
+    """Quotes that have no row of their own among the residuals."""
+    unit = Unit.of(quotes.vol_type, quotes.shift)
+    columns = {"Quote": quotes.labels, **_strikes(quotes.kind, quotes.strikes)}
+    columns |= {unit.label: numbers(unit.scale * quotes.vols, 2), **_weights(quotes.weights)}
+    return joined([tag("h3", title), table(columns, abreast=2 if "Strike (%)" in columns else 3)])
+
+
+def residuals(rows: pd.DataFrame) -> Markup:
+    parts = []
+    for title, unit, each in by_convention(rows):
+        kind = each["kind"].iloc[0]
+        quoted = "Target" if kind == "target" else "Market"
+        columns = {"Quote": _labels(each), **_strikes(kind, each["strike"])}
+        columns |= _vols(each, unit, {quoted: "market", "Model": "model"}, 2)
+        columns |= {"Error (bp)": numbers(each["error_bp"], 2), **_weights(each["weight"])}
+        if not (everything := each["used"].all()):
+            columns["Used"] = [f"no: {reason}" if reason else "yes" for reason in each["reason"]]
+        count = f"all {len(each)}" if everything else f"{each['used'].sum()} of {len(each)}"
+        heading = tag("h3", f"{title} ({unit.name}): {count} used")
+        parts += [heading, table(columns, abreast=2 if len(columns) <= 5 else 1)]
+    return joined(parts)
+
+
+def fit_summary(calibration: Calibration) -> dict[str, str]:
+    quotes = calibration.residuals
+    used = quotes[quotes["used"]].reset_index()
+    rows = {"Quotes used": f"{len(used)} of {len(quotes)}"}
+    if used["error_bp"].notna().any():
+        worst = _labels(used)[used["error_bp"].abs().idxmax()]
+        rows["Error against the quotes"] = (
+            f"{calibration.rms_bp:.2f} bp of normal vol, root mean square; "
+            f"at worst {calibration.max_bp:.2f} bp, on {worst}"
+        )
+    if not np.isnan(target := calibration.target_rms_bp):
+        rows["Error against the blended target"] = (
+            f"{target:.2f} bp of normal vol, root mean square"
+        )
+    return rows
+
+
+def bonds(rows: pd.DataFrame) -> Markup:
+    misses, errors = yield_misses(rows)
+    columns = {
+        "Maturity": map(tenor_label, rows["maturity"]),
+        "Curve": numbers(rows["curve"], 6),
+        "Simulated": numbers(rows["simulated"], 6),
+        "Miss (bp)": numbers(misses, 3),
+        "Std error (bp)": numbers(errors, 3),
+        "z": numbers(rows["z"], 1),
+    }
+    return table(columns, abreast=2)
+
+
+def repricing(rows: pd.DataFrame) -> Markup:
+    names = {"Market": "market", "Model": "model", "Simulated": "simulated"}
+    parts = []
+    for title, unit, each in by_convention(rows):
+        columns = _vols(each, unit, names | {"Std error": "std_error"}, 3)
+        parts.append(tag("h3", f"{title} by Monte Carlo ({unit.name})"))
+        parts.append(table({"Quote": _labels(each), **columns}, abreast=2))
+    return joined(parts)
+
+
+def terms(trades: Sequence[Trade]) -> Markup:
+    def described(trade: Trade) -> str:
+        given = {f.name: getattr(trade, f.name) for f in dataclasses.fields(trade)}
+        rows = (_flattened(k, v) for k, v in given.items() if k != "id" and v is not None)
+        return ", ".join(f"{name} {value}" for name, value in map(next, rows))
+
+    columns = {"Trade": [t.label for t in trades], "Product": [t.product for t in trades]}
+    return table(columns | {"Terms (times in years)": map(described, trades)})
+
+
+def prices(greeks: Greeks, units: Mapping[str, Unit]) -> Markup:
+    each = [*greeks.trades, greeks] if len(greeks.trades) > 1 else [greeks]
+    largest = pd.DataFrame([_largest_vega(g.vegas, units) for g in each])
+    columns = {
+        "Trade": [g.id for g in each],
+        "Price": _estimates([(g.price, g.std_error) for g in each], 6),
+        "Largest vega": _estimates(largest[["value", "std_error"]].to_numpy(), 3),
+        "On": [
+            f"{name}, per {units[kind].step}" if value else "–"
+            for name, kind, value in zip(
+                _labels(largest), largest["kind"], largest["value"], strict=True
+            )
+        ],
+    }
+    scalars = {
+        "Correlation, per 0.01": ([(g.correlation, g.correlation_std_error) for g in each], 1e-2),
+        "Gamma, per bp²": ([(g.gamma, g.gamma_std_error) for g in each], 1e-8),
+    }
+    for heading, (pairs, scale) in scalars.items():
+        if pairs[0][0] is not None:
+            columns[heading] = _estimates(scale * np.array(pairs), 3)
+    return table(columns)
+
+
+def deltas(rows: pd.DataFrame) -> Markup:
+    return _sensitivities({"Time (years)": numbers(rows["time"], 2)}, "Per bp", rows, 1e4)
+
+
+def vegas(rows: pd.DataFrame, units: Mapping[str, Unit], *, historical: bool = False) -> Markup:
+    parts = []
+    for kind, each in rows.groupby("kind", sort=False):
+        unit = units["historical" if historical else kind]
+        title = "Exposure to historical vols" if historical else f"{kind_name(kind)[:-1]} vegas"
+        parts.append(tag("h3", f"{title} ({unit.name})"))
+        if not each["value"].any():
+            parts.append(tag("p", f"All {len(each)} are zero."))
+            continue
+        names = {"Quote": _labels(each)}
+        parts.append(_sensitivities(names, f"Per {unit.step}", each, unit.scale))
+    return joined(parts)
+
+
+def _sensitivities(names: dict[str, Any], heading: str, rows: pd.DataFrame, per: float) -> Markup:
+    values, errors = rows["value"] / per, rows["std_error"] / per
+    digits = decimals(values, 4)
+    noise = {"Std error": numbers(errors, digits)} if errors.any() else {}
+    return table(names | {heading: numbers(values, digits)} | noise, abreast=3)
+
+
+def _largest_vega(rows: pd.DataFrame, units: Mapping[str, Unit]) -> dict[str, Any]:
+    scales = np.array([units[kind].scale for kind in rows["kind"]])
+    scaled = rows.assign(value=rows["value"] / scales, std_error=rows["std_error"] / scales)
+    return dict(scaled.iloc[scaled["value"].abs().argmax()])
+
+
+def _estimates(pairs: Any, figures: int) -> Numbers:
+    """Each value with its standard error, if it has one, to the same decimal place."""
+    texts = Numbers()
+    for value, error in pairs:
+        digits = max(decimals([value], figures), decimals([error], 1))
+        texts.append(" ± ".join(numbers([value, error] if error else [value], digits)))
+    return texts
+
+
+def _labels(rows: pd.DataFrame) -> list[str]:
+    return list(map(quote_label, rows["kind"], rows["expiry"], rows["tenor"]))
+
+
+def _vols(rows: pd.DataFrame, unit: Unit, names: dict[str, str], digits: int) -> dict[str, Any]:
+    return {
+        f"{heading} ({unit.symbol})": numbers(unit.scale * rows[name], digits)
+        for heading, name in names.items()
+    }
+
+
+def _weights(weights: Any) -> dict[str, Any]:
+    return {"Weight": Numbers(f"{weight:.3g}" for weight in weights)}
+
+
+def _strikes(kind: str, strikes: Any) -> dict[str, Any]:
+    if kind in ("swaption", "target") or np.isnan(strikes).all():
+        return {}
+    return {"Strike (%)": Numbers("ATM" if np.isnan(k) else f"{100 * k:.3f}" for k in strikes)}
