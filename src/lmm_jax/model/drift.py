@@ -19,8 +19,9 @@ EXPLOSION_REMEDY = (
     "Lognormal rates do this over long horizons at high vols. Calibrate with a larger --shift or "
     "a shorter --horizon."
 )
-# The rates are tried one at a time, so this is further out than the quantile of that share.
-_TAIL_DEVIATIONS = 2.8
+# Rates are tried one at a time, but any of them may explode, so this is further out than the
+# quantile of that share. In simulations, 0.1% to 0.35% of paths explode where the warning starts.
+_TAIL_DEVIATIONS = 3.15
 
 
 def discount_of(interest: Any) -> Any:
@@ -57,7 +58,7 @@ def explosion_warning(model: Model) -> str | None:
         return None
     return (
         f"Simulated rates are likely to explode: from about "
-        f"{tenor_label(resets[fixings > EXPLODED_RATE].min())}, a few paths in a thousand or more "
+        f"{tenor_label(resets[fixings > EXPLODED_RATE].min())}, one path in a thousand or more "
         f"will fix above {EXPLODED_RATE:.0%}. {EXPLOSION_REMEDY}"
     )
 
