@@ -1,9 +1,13 @@
 """The errors and the warning that lmm-jax raises."""
 
+import contextlib
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
+
+_COLLECTION: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class LmmError(Exception):
@@ -26,8 +30,23 @@ def warn(messages: Iterable[str]) -> tuple[str, ...]:
     """Issue each message as an `LmmWarning`, and return them for the result to keep."""
     kept = tuple(dict.fromkeys(messages))
     for message in kept:
+        if (collection := _COLLECTION.get()) is not None and message not in collection:
+            collection.append(message)
         warnings.warn(message, LmmWarning, stacklevel=3)
     return kept
+
+
+@contextlib.contextmanager
+def collected() -> Iterator[list[str]]:
+    """Yield a list that gains every warning issued in the block, however deep."""
+    outer, messages = _COLLECTION.get(), list[str]()
+    token = _COLLECTION.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTION.reset(token)
+        if outer is not None:
+            outer += [message for message in messages if message not in outer]
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

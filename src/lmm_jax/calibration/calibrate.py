@@ -13,7 +13,7 @@ from lmm_jax.calibration.prepare import prepare
 from lmm_jax.calibration.problem import Quoted, reprice, run_method
 from lmm_jax.calibration.result import Calibration, rms
 from lmm_jax.calibration.settings import Settings
-from lmm_jax.errors import InputError, SolverError, check_choice, warn
+from lmm_jax.errors import InputError, SolverError, check_choice, collected, warn
 from lmm_jax.market.quotes import Market
 from lmm_jax.model import correlation as correlations
 from lmm_jax.model.drift import explosion_warning
@@ -69,7 +69,8 @@ def calibrate(
         approximation=approximation,
         blend=blend,
     )
-    layout, targets, quoted, problem = prepare(market, settings)
+    with collected() as early:
+        layout, targets, quoted, problem = prepare(market, settings)
     chosen, plan = problem.method, problem.plan
     model, outcome = run_method(chosen, plan, layout.correlation, targets)
     warnings = layout.warnings + chosen.review(layout.rows, targets, outcome)
@@ -81,7 +82,8 @@ def calibrate(
     table = _completed(layout, quoted, *reprice(layout.grid, model, quoted, targets.option_times))
     warnings += _ignored(settings, model.factors) + _unused(table)
     warnings += _poor_fit(layout, table, targets) + list(filter(None, [explosion_warning(model)]))
-    fit = Calibration(model, market, layout.settings, outcome.details, warn(warnings), table)
+    kept = (*early, *warn(warnings))
+    fit = Calibration(model, market, layout.settings, outcome.details, kept, table)
     vars(fit)["_prepared"] = layout, problem._replace(plan=chosen.restart(plan, outcome.details))
     return fit
 

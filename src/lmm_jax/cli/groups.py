@@ -11,6 +11,11 @@ import typer
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 
 
+def option(metavar: str, text: str) -> Any:
+    """An option whose help text says what its default is."""
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Turn each dataclass parameter of `command` into one option for each of its fields.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from lmm_jax.cli.groups import option
 from lmm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,12 +41,8 @@ _NEEDS = {
 }
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
-
-
 def _sheet(what: str) -> Any:
-    return _option("NAME", f"The workbook's sheet that holds the {what}.")
+    return option("NAME", f"The workbook's sheet that holds the {what}.")
 
 
 def _flag(name: str) -> str:
@@ -69,90 +66,90 @@ class MarketFiles:
     """A built-in market, or the files that make one."""
 
     dataset: Annotated[
-        str | None, _option("NAME", "A built-in market: eur-2005, eur-2007 or zar-2014.")
+        str | None, option("NAME", "A built-in market: eur-2005, eur-2007 or zar-2014.")
     ] = None
     curve: Annotated[
-        Path | None, _option("FILE", "Discount factors, or zero, forward or par rates.")
+        Path | None, option("FILE", "Discount factors, or zero, forward or par rates.")
     ] = None
-    swaptions: Annotated[Path | None, _option("FILE", "At-the-money swaption vols.")] = None
-    caplets: Annotated[Path | None, _option("FILE", "Caplet vols by reset time.")] = None
-    caps: Annotated[Path | None, _option("FILE", "Flat cap vols by maturity.")] = None
+    swaptions: Annotated[Path | None, option("FILE", "At-the-money swaption vols.")] = None
+    caplets: Annotated[Path | None, option("FILE", "Caplet vols by reset time.")] = None
+    caps: Annotated[Path | None, option("FILE", "Flat cap vols by maturity.")] = None
     historical_vols: Annotated[
-        Path | None, _option("FILE", "Swaption vols estimated from history, to blend in.")
+        Path | None, option("FILE", "Swaption vols estimated from history, to blend in.")
     ] = None
-    vol_type: Annotated[str | None, _option(_VOL_TYPE, "The convention of the quotes.")] = None
+    vol_type: Annotated[str | None, option(_VOL_TYPE, "The convention of the quotes.")] = None
     quote_shift: Annotated[
-        float | None, _option("X", "The shift of shifted-black quotes, as 0.03.")
+        float | None, option("X", "The shift of shifted-black quotes, as 0.03.")
     ] = None
     fixed_frequency: Annotated[
         int, typer.Option(metavar="N", help="Fixed payments a year in the quoted swaps.")
     ] = 1
     interpolation: Annotated[
-        str | None, _option("log-linear|monotone-cubic", "Of the curve. Default: log-linear.")
+        str | None, option("log-linear|monotone-cubic", "Of the curve. Default: log-linear.")
     ] = None
     extrapolation: Annotated[
-        str | None, _option("flat|smith-wilson", "Continue the curve past its last node.")
+        str | None, option("flat|smith-wilson", "Continue the curve past its last node.")
     ] = None
     ultimate_rate: Annotated[
-        float | None, _option("X", "Smith–Wilson's ultimate forward rate, as 0.033.")
+        float | None, option("X", "Smith–Wilson's ultimate forward rate, as 0.033.")
     ] = None
     convergence: Annotated[
-        float | None, _option("X", "Smith–Wilson's speed of convergence. Default: 0.1.")
+        float | None, option("X", "Smith–Wilson's speed of convergence. Default: 0.1.")
     ] = None
     last_liquid: Annotated[
-        float | None, _option("YEARS", "Extrapolate from here, leaving out later nodes.")
+        float | None, option("YEARS", "Extrapolate from here, leaving out later nodes.")
     ] = None
     cap_frequency: Annotated[
-        int | None, _option("N", "Caplets a year in the quoted caps. Default: 4.")
+        int | None, option("N", "Caplets a year in the quoted caps. Default: 4.")
     ] = None
     caplet_tenor: Annotated[
-        str | None, _option("TENOR", "The quoted caplets' length. Default: one grid period.")
+        str | None, option("TENOR", "The quoted caplets' length. Default: one grid period.")
     ] = None
     cap_rate: Annotated[
-        str | None, _option("term|compounded", "The rate under caps and caplets. Default: term.")
+        str | None, option("term|compounded", "The rate under caps and caplets. Default: term.")
     ] = None
     rate_type: Annotated[
         str | None,
-        _option("discount|zero|forward|par", "What the curve holds, if its heading does not say."),
+        option("discount|zero|forward|par", "What the curve holds, if its heading does not say."),
     ] = None
     compounding: Annotated[
-        str | None, _option("NAME", f"Of the curve's zero or forward rates: {_COMPOUNDINGS}.")
+        str | None, option("NAME", f"Of the curve's zero or forward rates: {_COMPOUNDINGS}.")
     ] = None
     curve_frequency: Annotated[
         int | None,
-        _option("N", "Fixed payments a year in the curve's swaps. Default: --fixed-frequency."),
+        option("N", "Fixed payments a year in the curve's swaps. Default: --fixed-frequency."),
     ] = None
-    valuation_date: Annotated[str | None, _option("DATE", "Today, for a curve by date.")] = None
+    valuation_date: Annotated[str | None, option("DATE", "Today, for a curve by date.")] = None
     first_rate: Annotated[
-        float | None, _option("X", "The rate up to the first forward, if that starts later.")
+        float | None, option("X", "The rate up to the first forward, if that starts later.")
     ] = None
-    date_order: Annotated[str | None, _option(_DATE_ORDER, "Of the curve's dates.")] = None
-    curve_column: Annotated[str | None, _option("NAME", "The curve's column of values.")] = None
-    curve_unit: Annotated[str | None, _option(_UNIT, "Of the curve's values.")] = None
-    curve_time_unit: Annotated[str | None, _option(_TIME_UNIT, "Of the curve's times.")] = None
+    date_order: Annotated[str | None, option(_DATE_ORDER, "Of the curve's dates.")] = None
+    curve_column: Annotated[str | None, option("NAME", "The curve's column of values.")] = None
+    curve_unit: Annotated[str | None, option(_UNIT, "Of the curve's values.")] = None
+    curve_time_unit: Annotated[str | None, option(_TIME_UNIT, "Of the curve's times.")] = None
     curve_sheet: Annotated[str | None, _sheet("curve")] = None
-    vol_column: Annotated[str | None, _option("NAME", "The column of vols in a list.")] = None
-    vol_unit: Annotated[str | None, _option(_UNIT, "Of the quoted vols.")] = None
+    vol_column: Annotated[str | None, option("NAME", "The column of vols in a list.")] = None
+    vol_unit: Annotated[str | None, option(_UNIT, "Of the quoted vols.")] = None
     vol_time_unit: Annotated[
-        str | None, _option(_TIME_UNIT, "Of the quotes' expiries and maturities.")
+        str | None, option(_TIME_UNIT, "Of the quotes' expiries and maturities.")
     ] = None
-    vol_tenor_unit: Annotated[str | None, _option(_TIME_UNIT, "Of the swaptions' tenors.")] = None
-    swaptions_rows: Annotated[str | None, _option(_ROWS, "What the matrix's rows are.")] = None
+    vol_tenor_unit: Annotated[str | None, option(_TIME_UNIT, "Of the swaptions' tenors.")] = None
+    swaptions_rows: Annotated[str | None, option(_ROWS, "What the matrix's rows are.")] = None
     swaptions_sheet: Annotated[str | None, _sheet("swaptions")] = None
     caplets_sheet: Annotated[str | None, _sheet("caplets")] = None
     caps_sheet: Annotated[str | None, _sheet("caps")] = None
     historical_vols_type: Annotated[
-        str | None, _option(_VOL_TYPE, "Their convention. Default: that of the quotes.")
+        str | None, option(_VOL_TYPE, "Their convention. Default: that of the quotes.")
     ] = None
     historical_vols_shift: Annotated[
-        float | None, _option("X", "Their shift, if they are shifted-black.")
+        float | None, option("X", "Their shift, if they are shifted-black.")
     ] = None
-    historical_vols_unit: Annotated[str | None, _option(_UNIT, "Their unit.")] = None
-    historical_vols_column: Annotated[str | None, _option("NAME", "Their column in a list.")] = None
-    historical_vols_rows: Annotated[str | None, _option(_ROWS, "What their rows are.")] = None
+    historical_vols_unit: Annotated[str | None, option(_UNIT, "Their unit.")] = None
+    historical_vols_column: Annotated[str | None, option("NAME", "Their column in a list.")] = None
+    historical_vols_rows: Annotated[str | None, option(_ROWS, "What their rows are.")] = None
     historical_vols_sheet: Annotated[str | None, _sheet("historical vols")] = None
     correlation_time_unit: Annotated[
-        str | None, _option(_TIME_UNIT, "Of the correlation file's labels.")
+        str | None, option(_TIME_UNIT, "Of the correlation file's labels.")
     ] = None
     correlation_sheet: Annotated[str | None, _sheet("correlations")] = None
 
@@ -294,14 +291,14 @@ class HistoryFormat:
     """How to read a history of curves."""
 
     history_compounding: Annotated[
-        str | None, _option("NAME", f"Of the history's zero rates: {_COMPOUNDINGS}.")
+        str | None, option("NAME", f"Of the history's zero rates: {_COMPOUNDINGS}.")
     ] = None
     history_columns: Annotated[
-        str | None, _option("PREFIX", "Read only the rates whose headings start so.")
+        str | None, option("PREFIX", "Read only the rates whose headings start so.")
     ] = None
-    history_unit: Annotated[str | None, _option(_UNIT, "Of the history's rates.")] = None
-    history_time_unit: Annotated[str | None, _option(_TIME_UNIT, "Of the history's tenors.")] = None
-    history_date_order: Annotated[str | None, _option(_DATE_ORDER, "Of its dates.")] = None
+    history_unit: Annotated[str | None, option(_UNIT, "Of the history's rates.")] = None
+    history_time_unit: Annotated[str | None, option(_TIME_UNIT, "Of the history's tenors.")] = None
+    history_date_order: Annotated[str | None, option(_DATE_ORDER, "Of its dates.")] = None
     history_sheet: Annotated[str | None, _sheet("history")] = None
 
     def read(self, path: str | Path) -> "History":
@@ -319,10 +316,10 @@ class TradesFormat:
     """How to read a file of trades."""
 
     trades_decimal: Annotated[
-        str | None, _option("point|comma", "The decimal mark, for a notional such as 1,000.")
+        str | None, option("point|comma", "The decimal mark, for a notional such as 1,000.")
     ] = None
     trades_encoding: Annotated[
-        str | None, _option("NAME", "The code page of the trades file, such as cp1250.")
+        str | None, option("NAME", "The code page of the trades file, such as cp1250.")
     ] = None
     trades_sheet: Annotated[str | None, _sheet("trades")] = None
 

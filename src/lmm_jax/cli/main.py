@@ -1,7 +1,6 @@
 """The entry point: registers the commands, and turns expected failures into exit codes."""
 
 import importlib
-import importlib.util
 import io
 import logging
 import os
@@ -14,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import lmm_jax
+from lmm_jax.cli import cache
 from lmm_jax.cli.groups import with_groups
 from lmm_jax.cli.output import note
 from lmm_jax.errors import InputError, LmmError, LmmWarning
@@ -46,8 +46,7 @@ def _root(
 
 
 for _name in COMMANDS:
-    if importlib.util.find_spec(f"lmm_jax.cli.{_name}"):
-        app.command()(with_groups(getattr(importlib.import_module(f"lmm_jax.cli.{_name}"), _name)))
+    app.command()(with_groups(getattr(importlib.import_module(f"lmm_jax.cli.{_name}"), _name)))
 
 
 class _Notes(logging.Handler):
@@ -64,7 +63,7 @@ def run(arguments: Sequence[str]) -> int:
     def show(message: Any, category: type[Warning], *rest: Any, **options: Any) -> None:
         if issubclass(category, LmmWarning):
             note(message, "Warning: ")
-        else:
+        elif not cache.handled(str(message)):
             show_other(message, category, *rest, **options)
 
     logger, notes = logging.getLogger("lmm_jax"), _Notes()
@@ -91,7 +90,10 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     # Unwinding, unlike the default of dying at once, removes any partly written file.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # The matrices are small, and LAPACK's threads spin against JAX's on a busy machine.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        sys.exit(run(sys.argv[1:]))
+        with cache.compilation_cache():
+            sys.exit(run(sys.argv[1:]))
     except BrokenPipeError:
         os._exit(1)
