@@ -75,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     output.table("caplets", "The at-the-money 9M×3M caplet on 1,000,000", caplets, digits=6)
     figure = Figure(figsize=(10, 4), layout="constrained")
     for number, (name, axes) in enumerate(zip(WORLDS, figure.subplots(1, 2), strict=True), 1):
-        pnl = pnls(WORLDS[name], *caplets.loc[name, ["strike", "vol"]], samples[-1])
+        pnl = pnls(WORLDS[name], caplets["strike"][name], caplets["vol"][name], samples[-1])
         title = (
             f"Table 2.{number}: deviation of the P&L under {name}, seed {SEED}. A path is "
             "undefined, and left out, if its rate turns negative."

@@ -59,6 +59,7 @@ def test_a_surface_reads_back_as_quotes(cli, tmp_path):
         (f"{OPTION} --end 2001-03-01", "to at least 2001-07-02"),
         (f"{OPTION} --statistic 95", "needs --swaptions-out"),
         (f"{OPTION} --swaptions-out vols.csv", "is for one option"),
+        (f"{OPTION} --frequency 2", "is for a cap or floor"),
         (f"{OPTION} --calendar Narnia", "is not a calendar"),
         (f"{OPTION} --market-vols 0.2", "Give --plot"),
         (f"{OPTION} --plot skew.bmp", ".png, .svg or .pdf"),

@@ -70,3 +70,8 @@ def test_days_with_short_curves_are_left_out():
 def test_a_cap_from_today_leaves_out_its_first_period():
     cap = contract("cap", 0, 1, 4, 1)
     assert cap.years[cap.swaps.starts].tolist() == [0.25, 0.5, 0.75]
+
+
+def test_a_rate_shorter_than_the_shortest_tenor_is_flagged():
+    assert select().messages == []
+    assert "shortest tenor is 6M" in select(option=contract("caplet", 1, 0.25, 4, 1)).messages[0]

@@ -119,6 +119,8 @@ def breakeven(
             "Give --product, --expiry and --tenor for one option, or --swaptions-out or "
             "--caplets-out for a whole surface."
         )
+    if hedging.frequency is not None and product not in ("cap", "floor"):
+        raise InputError("--frequency is for a cap or floor. A swaption has --fixed-frequency.")
     from lmm_jax.market.tenors import parse_tenor
 
     options.update(product=product, expiry=parse_tenor(one.expiry), tenor=parse_tenor(one.tenor))

@@ -87,7 +87,7 @@ def _packed_nodes(tenors: np.ndarray, zero_rates: np.ndarray) -> tuple[np.ndarra
 
 @partial(jax.jit, static_argnames="interpolation")
 def _log_discounts(times: Array, nodes: Array, zero_rates: Array, interpolation: str) -> Array:
-    return jax.vmap(lambda *day: log_discount(times, *day, interpolation))(nodes, zero_rates)
+    return jax.vmap(partial(log_discount, times, interpolation=interpolation))(nodes, zero_rates)
 
 
 class Curves(NamedTuple):

@@ -97,6 +97,7 @@ def estimate_history(
     messages = [
         *_describe_gaps(gaps),
         *quality.describe_missing(history),
+        *quality.describe_short_end(history, 1 / frequency),
         *quality.describe_stale(stale_days),
         *quality.describe_outliers(
             outliers,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lmm_jax.errors import listing
 from lmm_jax.history.curves import History
-from lmm_jax.market.tenors import tenor_label
+from lmm_jax.market.tenors import TIME_TOLERANCE, tenor_label
 
 # Easter with a public holiday beside it leaves a week between two business days.
 _LONGEST_BREAK = 7
@@ -81,6 +81,16 @@ def describe_missing(history: History) -> list[str]:
     return [
         f"Some tenors have days with no rate: {listing(names)}. A day's curve is interpolated "
         "between the tenors that it has, and is not used past the last of them."
+    ]
+
+
+def describe_short_end(history: History, length: float) -> list[str]:
+    """A message if rates of this `length` are shorter than any that the history records."""
+    if length > history.tenors[0] - TIME_TOLERANCE:
+        return []
+    return [
+        f"The history's shortest tenor is {tenor_label(history.tenors[0])}, so a "
+        f"{tenor_label(length)} rate near its reset comes from the interpolation, not the market."
     ]
 
 

@@ -38,14 +38,14 @@ class Replay:
     Windows are padded in number and in length, so that similar options share one compilation.
     """
 
-    times: Float[Array, " day"]
-    cash: Float[Array, " day"]
+    times: Float[Any, " day"]
+    cash: Float[Any, " day"]
     curves: daily.Curves
     swaps: daily.Swaps
-    firsts: Int[Array, " window"]
-    fixings: Int[Array, "window option"]
-    dates: Float[Array, "window date"]
-    count: Int[Array, ""]
+    firsts: Int[Any, " window"]
+    fixings: Int[Any, "window option"]
+    dates: Float[Any, "window date"]
+    count: Int[Any, ""]
     length: int = static()
     paths: Exposure | None = None
 
@@ -71,11 +71,11 @@ class Replay:
 
 
 class Outcome(NamedTuple):
-    """Each window's P&L or break-even vol, and what led to it."""
+    """Each window's P&L or break-even vol, and what led to it. Only a P&L has `premiums`."""
 
     values: Float[Any, "window instrument strike"]
     strikes: Float[Any, "window instrument strike"]
-    premiums: Float[Any, "window instrument strike"] | None
+    premiums: Any
     at_the_money: Float[Any, "window instrument"]
     lowest_rates: Float[Any, "window instrument"]
     realised_vols: Float[Any, "window instrument"]

@@ -12,7 +12,7 @@ next. Their gains go to a cash account, which earns the day's rate to the next d
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,11 +116,6 @@ def premiums(
     return strategy.by_instrument(path.first_annuities[:, None] * values)
 
 
-def _cdf(x: Array) -> Array:
-    # Five times as fast as `normal_cdf`, whose relative accuracy in the tail a sum does not need.
-    return 0.5 + 0.5 * jax.lax.erf(x / math.sqrt(2.0))
-
-
 def pnl_function(
     path: Exposure, strategy: Strategy, strikes: Float[Array, "instrument strike"]
 ) -> Callable[[Array], Array]:
@@ -134,32 +129,37 @@ def pnl_function(
     before, strike = forwards[..., :-1], strikes[..., None] + convention.shift
     alive = path.expiries[:, None, :-1] > 0
     root_time = jnp.sqrt(jnp.where(alive, path.expiries[:, None, :-1], 1.0))
-    if convention.is_normal:
-        distance = (before - strike) / root_time
-    else:
-        distance = jnp.log(before / jnp.maximum(strike, 1e-300)) / root_time
-    payoff = (annuities[..., -1:] * jnp.maximum(sign * (forwards[..., -1:] - strike), 0.0))[..., 0]
+    payoff = annuities[..., -1:] * jnp.maximum(sign * (forwards[..., -1:] - strike), 0.0)
+    lean = path.sensitivities[:, None, :-1] if hedge == "modified" else 0.0
 
     # The P&L is linear in each day's delta and value. The premium is the first day's value.
-    lean = path.sensitivities[:, None, :-1] if hedge == "modified" else 0.0
     per_delta = annuities[..., 1:] * jnp.diff(forwards)
     per_value = jnp.diff(annuities) if hedge == "rho" else -lean * per_delta
     per_value = per_value.at[..., 0].add(annuities[..., 0])
+    # A value is `first * delta + second * tail`, and only the delta and the tail depend on the vol.
+    if convention.is_normal:
+        distance, first, second = (before - strike) / root_time, before - strike, root_time
+    else:
+        distance = jnp.log(before / jnp.maximum(strike, 1e-300)) / root_time
+        first, second = before, -strike
+    per_delta, per_tail = per_delta + first * per_value, second * per_value
+
+    def signed_cdf(x: Array) -> Array:
+        # Five times as fast as `normal_cdf`, whose relative accuracy far out a sum does not need.
+        return 0.5 * (sign + jax.lax.erf(x * math.sqrt(0.5)))
 
     def pnl(vols: Array) -> Array:
         vol = vols[..., None]
-        middle, deviation = distance * (1 / vol), vol * root_time
+        middle, half = distance * (1 / vol), root_time * (vol / 2)
         if convention.is_normal:
-            delta = sign * _cdf(sign * middle)
-            value = (before - strike) * delta + deviation * normal_pdf(middle)
+            delta, tail = signed_cdf(middle), vol * normal_pdf(middle)
         else:
-            delta = sign * _cdf(sign * (middle + deviation / 2))
-            value = before * delta - sign * strike * _cdf(sign * (middle - deviation / 2))
-        gains = delta * per_delta + value * per_value
+            delta, tail = signed_cdf(middle + half), signed_cdf(middle - half)
+        gains = delta * per_delta + tail * per_tail
         if strategy.cost:
-            traded = jnp.abs(jnp.diff(delta - lean * value, prepend=0.0))
-            gains -= jnp.where(alive, strategy.cost * annuities[..., :-1] * traded, 0.0)
-        return strategy.by_instrument(gains.sum(axis=-1) - payoff)
+            traded = jnp.diff(delta - lean * (first * delta + second * tail), prepend=0.0)
+            gains -= jnp.where(alive, strategy.cost * annuities[..., :-1] * jnp.abs(traded), 0.0)
+        return strategy.by_instrument(gains.sum(axis=-1) - payoff[..., 0])
 
     return pnl
 
@@ -171,7 +171,7 @@ def break_even(pnl: Callable[[Array], Array], guess: Array) -> Array:
     """
     guess = jax.lax.stop_gradient(jnp.where(guess > _LEAST_GUESS, guess, _LEAST_GUESS))
 
-    def stride(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def stride(state: Any) -> Any:
         vol, low, high, loss, gain, count = state
         value = pnl(vol)
         searching = jnp.isnan(low + high)

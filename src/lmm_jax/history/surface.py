@@ -119,7 +119,10 @@ def breakeven_vols(
     pool = ThreadPoolExecutor(min(cores(), _MAX_THREADS))
     try:
         options = (history, strategy, sampling, statistic, interpolation)
-        jobs = [(group, pool.submit(_solve, group, *options)) for group in groups.values()]
+        # Longest first, and neighbours apart: one would wait for the other's compilation.
+        queue = list(groups.values())
+        queue = queue[::-2] + queue[-2::-2]
+        jobs = [(group, pool.submit(_solve, group, *options)) for group in queue]
         for done, (group, job) in enumerate(jobs, 1):
             try:
                 found, notes = job.result()
@@ -132,6 +135,7 @@ def breakeven_vols(
                 progress(done / len(jobs))
     finally:
         pool.shutdown(cancel_futures=True)
+    missed.sort(key=lambda miss: miss[0])
     if not rows:
         raise missed[0][1]
     if missed:

@@ -108,6 +108,8 @@ def select_windows(history: History, option: Contract, sampling: Sampling) -> Wi
     An option fixes on the history's last day up to its reset date.
     """
     history, messages = _reaching(history, option)
+    lengths = option.years[option.swaps.ends] - option.years[option.swaps.starts]
+    messages += quality.describe_short_end(history, lengths.min())
     days = history.dates
     if days.size * option.years.size > 5 * MAX_TABLE_CELLS:
         raise InputError(f"The {option.label} has too many dates for {days.size:,} days of curves.")
