@@ -90,13 +90,15 @@ def pure_replicate_sums(task: Task, shared: Any, blocks: int) -> Array:
 
     def on_device(shared: Any) -> Array:
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def add(sums: Array, turn: Array) -> tuple[Array, None]:
-            block = turn * mesh.size + jax.lax.axis_index(_AXIS)
-            return sums.at[block % REPLICATES].add(_traced(task)(shared, block)), None
+        def result(block: Array) -> Array:
+            return _traced(task)(shared, block)
 
-        shape = jax.eval_shape(_traced(task), shared, np.int64(0)).shape
-        turns = jnp.arange(-(-blocks // mesh.size))
-        return jax.lax.scan(add, jnp.zeros((REPLICATES, *shape)), turns)[0][None]
+        def add(turn: Array, sums: Array) -> Array:
+            block = turn * mesh.size + jax.lax.axis_index(_AXIS)
+            return sums.at[block % REPLICATES].add(result(block))
+
+        sums = jnp.zeros((REPLICATES, *jax.eval_shape(result, np.int64(0)).shape))
+        return jax.lax.fori_loop(0, -(-blocks // mesh.size), add, sums)[None]
 
     return _sharded(on_device, mesh, PartitionSpec(_AXIS))(shared).sum(axis=0)
 

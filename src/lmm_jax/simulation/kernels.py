@@ -41,4 +41,7 @@ def matmul(matrix: Float[Array, "row column"], block: Float[Array, "column path"
 def _matmul_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     matrix, block = primals
     transposed = jax.lax.optimization_barrier(matrix.T)
-    return matrix @ block, tangents[0] @ block + jnp.einsum("cr,cp->rp", transposed, tangents[1])
+    # A gradient may trace this rule after the caller's setting of the precision has ended.
+    with jax.default_matmul_precision("highest"):
+        change = tangents[0] @ block + jnp.einsum("cr,cp->rp", transposed, tangents[1])
+        return matrix @ block, change

@@ -70,6 +70,11 @@ def simulate(
         blocks = devices.pure_results(_block, job, job.draws.blocks)
         arrays = [in_path_order(x, job.draws)[: settings.paths] for x in blocks]
     else:
+        for failed in np.flatnonzero(~np.isfinite(model.loadings).all(axis=(-3, -2, -1)))[:1]:
+            raise InputError(
+                f"Model {failed} of the stack has loadings that are not numbers, as after a "
+                "calibration that failed. Leave it out."
+            )
         chunks = scenario_chunks(model, years, settings, progress)
         arrays = [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
         exploded = (arrays[1] > EXPLODED_RATE).any(axis=-1).mean(axis=0)
