@@ -16,7 +16,7 @@ from lmm_jax.errors import InputError
 from lmm_jax.market.tenors import cell_label, tenor_label
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#70757d"
-TEXT_SIZE, DPI = 8.5, 140
+TEXT_SIZE, DPI = 8.5, 130
 # Margins round each panel, in inches. Fixed ones draw twice as fast as a layout engine.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.75, 0.15, 0.35, 0.55
 _COLOUR_BAR = 0.85
@@ -65,7 +65,7 @@ def expect(value: Any, kind: type, maker: str) -> None:
 
 def png(figure: Figure, dpi: int = DPI) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
@@ -87,7 +87,7 @@ def panels(rows: Sequence[int], *, height: float = 3.4, width: float = 9.0) -> l
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize=TEXT_SIZE)
             axes.set_axisbelow(True)
-            axes.locator_params(nbins=6)
+            axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
             made.append(axes)
     return made
 
@@ -107,6 +107,9 @@ def label(axes: Axes, title: str, x: str, y: str) -> None:
     axes.set_title(title, loc="left", y=1.0, fontsize=10, fontweight="bold", **plain)
     axes.set_xlabel(x, fontsize=TEXT_SIZE + 0.5)
     axes.set_ylabel(y, fontsize=TEXT_SIZE + 0.5)
+    width, height = inches(axes)
+    axes.xaxis.set_label_coords(0.5, -0.29 / height)
+    axes.yaxis.set_label_coords(-0.55 / width, 0.5)
 
 
 def legend(axes: Axes, **options: Any) -> None:
@@ -131,9 +134,10 @@ def colour_bar(axes: Axes, image: Any, text: str) -> None:
     narrow(axes, right=_COLOUR_BAR)
     width = inches(axes)[0]
     place = axes.inset_axes((1 + 0.1 / width, 0, 0.12 / width, 1))
-    bar = axes.figure.colorbar(image, cax=place, ticks=MaxNLocator(5))
+    bar = axes.figure.colorbar(image, cax=place, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
     bar.set_label(text, fontsize=TEXT_SIZE)
     place.tick_params(labelsize=TEXT_SIZE)
+    place.yaxis.set_label_coords(1 + 0.52 / 0.12, 0.5)
 
 
 def name_ticks(axis: Any, places: Any, names: Sequence[str], most: float) -> None:
@@ -175,8 +179,10 @@ def bars(axes: Axes, places: np.ndarray, values: Any, **style: Any) -> None:
 
 
 def heat_map(axes: Axes, rows: pd.DataFrame, values: Any, unit: str, *, least: float) -> None:
-    """Signed values by expiry and tenor, with a cross for NaN. The scale reaches `least` or more,
-    so that rounding error stays white."""
+    """Signed values by expiry and tenor, with a cross for NaN and grey for no cell.
+
+    The scale reaches `least` or more, so that rounding error stays white.
+    """
     expiries, down = np.unique(rows["expiry"], return_inverse=True)
     tenors, across = np.unique(rows["tenor"], return_inverse=True)
     values = np.asarray(values, float)
@@ -189,7 +195,7 @@ def heat_map(axes: Axes, rows: pd.DataFrame, values: Any, unit: str, *, least: f
     axes.set_facecolor("0.85")
     colour_bar(axes, image, unit)
     width, height = inches(axes)
-    name_ticks(axes.xaxis, range(tenors.size), list(map(tenor_label, tenors)), width / 0.34)
+    name_ticks(axes.xaxis, range(tenors.size), list(map(tenor_label, tenors)), width / 0.27)
     name_ticks(axes.yaxis, range(expiries.size), list(map(tenor_label, expiries)), height / 0.16)
     axes.plot(across[~known], down[~known], "x", color=GREY, markersize=4)
     if width / tenors.size < 0.36 or height / expiries.size < 0.15:

@@ -1,5 +1,7 @@
 """Plots of a model against its market, in closed form and by simulation."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,7 +17,7 @@ _ERROR_UNIT = "Model − market (bp of normal vol)"
 
 
 def market_fit(calibration: Calibration) -> Figure:
-    """Quoted vols and the model's, each in its quote's convention. A blended target stands apart."""
+    """Quoted vols and the model's, in the quotes' convention. A blended target stands apart."""
     sets = _sets(calibration)
     made = canvas.panels([1] * len(sets), height=3.4 if len(sets) == 1 else 2.7)
     for axes, each in zip(made, sets, strict=True):
@@ -59,7 +61,7 @@ def martingale(validation: Validation) -> Figure:
 
 
 def repricing(validation: Validation) -> Figure:
-    """Simulated vols less the model's closed form, with two standard errors, and less the market."""
+    """Simulated vols less the model's closed form, with two standard errors, and less quotes."""
     canvas.expect(validation, Validation, "validate")
     sets = list(canvas.by_convention(validation.swaptions))
     if not sets:
@@ -92,7 +94,7 @@ def draw_fit(axes: Axes, title: str, unit: Unit, rows: pd.DataFrame) -> None:
     kind, used = rows["kind"].iloc[0], rows["used"].to_numpy()
     market, model = unit.scale * rows[["market", "model"]].to_numpy().T
     gaps = np.flatnonzero(np.diff(rows["expiry"]) * (kind != "caplet")) + 1
-    size = 4.5 if len(rows) <= 120 else 2.5
+    size = 8.0 if len(rows) <= 12 else 5.0 if len(rows) <= 100 else 3.0
     quoted = "Target" if kind == "target" else "Market"
     for chosen, face, text in ((used, ORANGE, quoted), (~used, "white", "Market, not used")):
         if chosen.any():
@@ -100,7 +102,7 @@ def draw_fit(axes: Axes, title: str, unit: Unit, rows: pd.DataFrame) -> None:
             axes.plot(places[chosen], market[chosen], "o", ms=size, mfc=face, mec=edge, label=text)
     if not np.isnan(model).all():
         line = (np.insert(values, gaps, np.nan) for values in (places, model))
-        axes.plot(*line, ".-", color=BLUE, linewidth=1.2, markersize=0.7 * size, label="Model")
+        axes.plot(*line, ".-", color=BLUE, linewidth=1.2, markersize=size, label="Model")
     canvas.label(axes, title, name, unit.label)
     canvas.legend(axes)
 
@@ -111,7 +113,7 @@ def _sets(calibration: Calibration) -> list[tuple[str, Unit, pd.DataFrame]]:
     return [each for table in tables for each in canvas.by_convention(table)]
 
 
-def _error_bars(axes: Axes, places: object, values: object, errors: object, text: str) -> None:
+def _error_bars(axes: Axes, places: Any, values: Any, errors: Any, text: str) -> None:
     x, y, spread = np.asarray(places), np.asarray(values), 2 * np.asarray(errors)
     text += ", ± 2 standard errors"
     axes.errorbar(x, y, spread, fmt="o", color=BLUE, markersize=3, elinewidth=1, label=text)
@@ -119,7 +121,7 @@ def _error_bars(axes: Axes, places: object, values: object, errors: object, text
 
 def _around_zero(axes: Axes, least: float) -> None:
     """Centre the y axis on zero, and keep it wide enough that rounding error looks like none."""
-    reach = 1.25 * max(least, *np.abs(axes.get_ylim()))
+    reach = 1.3 * max(least, *np.abs(axes.get_ylim()))
     axes.set_ylim(-reach, reach)
     axes.axhline(0, color="black", linewidth=0.6)
 

@@ -201,7 +201,8 @@ def _fit(fit: Calibration, pictures: dict[str, bytes]) -> list[Markup]:
         note(
             "Vols are in each quote's own convention, and the model's are from its closed form. "
             "An error is model less market, in bp of normal vol. A cross or a grey bar marks a "
-            "quote that was not used. Caps appear as the caplets that they give."
+            "quote that was not used, and a grey cell has none. Caps appear as the caplets "
+            "that they give."
         ),
         image(pictures["market-fit"], "Market and model vols"),
         image(pictures["residuals"], "Errors by quote"),
@@ -251,7 +252,7 @@ def _monte_carlo(
         tag("h3", "Martingale test"),
         note(
             "Prices of a unit paid at each maturity. The miss and its standard error are in the "
-            "zero rate, and z is the miss in the price, in standard errors."
+            "zero rate, and |z| is the miss in the price, in standard errors."
         ),
         tables.bonds(validation.bonds),
     ]

@@ -14,6 +14,7 @@ h2 { font-size: 1.25em; margin: 1.8em 0 .5em; border-bottom: 2px solid #1f5fa8; 
 h3 { font-size: 1em; margin: 1.3em 0 .4em; }
 h2, h3, p.note { break-after: avoid; }
 p, li, td { overflow-wrap: anywhere; }
+.by2 td, .by3 td, .by4 td { white-space: nowrap; }
 p { margin: .4em 0; }
 nav { margin-top: .6em; font-size: .9em; }
 nav a { color: #1f5fa8; margin-right: 1em; white-space: nowrap; display: inline-block; }
@@ -25,7 +26,10 @@ img { display: block; width: 100%; margin: .8em 0; break-inside: avoid; }
 .tables { display: flex; gap: 0 2em; align-items: start; overflow-x: auto; }
 table { border-collapse: collapse; font-size: .85em; font-variant-numeric: tabular-nums;
   margin: .3em 0; flex: 1; }
-th, td { padding: .15em .6em; text-align: left; border-bottom: 1px solid #e1e4e8; }
+.by2 table { flex: 0 1 50%; }
+.by3 table { flex: 0 1 33%; }
+.by4 table { flex: 0 1 25%; }
+th, td { padding: .15em .5em; text-align: left; border-bottom: 1px solid #e1e4e8; }
 thead th { vertical-align: bottom; border-color: #70757d; }
 tr { break-inside: avoid; }
 .number { text-align: right; }
@@ -101,4 +105,5 @@ def table(columns: Mapping[str, Iterable[Any]], *, abreast: int = 1) -> Markup:
     rows = [row("td", cells) for cells in zip(*columns.values(), strict=True)]
     size, head = max(6, math.ceil(len(rows) / abreast)), tag("thead", row("th", columns))
     parts = (rows[first : first + size] for first in range(0, len(rows), size))
-    return tag("div", *(tag("table", head, tag("tbody", *part)) for part in parts), css="tables")
+    made = (tag("table", head, tag("tbody", *part)) for part in parts)
+    return tag("div", *made, css=f"tables by{abreast}")

@@ -19,19 +19,13 @@ _MOST_LINES = 5
 
 
 def volatility_surface(source: Any) -> Figure:
-    """The instantaneous vol of each forward rate over each step, and some rates' own through time.
+    """The instantaneous vol of each forward rate over each step.
 
     `source` is a model or a calibration. The vols are those of rate plus shift.
     """
-    model, made = _forward_model(source), canvas.panels([2])
-    draw_surface(made[0], model)
-    times, vols = np.asarray(model.times), 100 * np.asarray(model.volatilities)
-    for rate, colour in _some(1, times.size - 2):
-        text = tenor_label(times[rate])
-        made[1].stairs(vols[:rate, rate], times[: rate + 1], baseline=None, ec=colour, label=text)
-    canvas.label(made[1], "Single rates", "Calendar time (years)", vol_label(model.shift))
-    canvas.legend(made[1], title="Reset", ncols=2)
-    return canvas.figure_of(made)
+    model, (axes,) = _forward_model(source), canvas.panels([1])
+    draw_surface(axes, model)
+    return canvas.figure_of([axes])
 
 
 def term_structure(source: Any) -> Figure:
@@ -39,7 +33,9 @@ def term_structure(source: Any) -> Figure:
     model, (axes,) = _forward_model(source), canvas.panels([1], height=3.0)
     times, vols = np.asarray(model.times), 100 * np.asarray(model.term_structure)
     style = ".-" if times.size <= 60 else "-"
-    for step, colour in _some(0, 3 * (times.size - 3) // 4):
+    steps = np.unique(np.linspace(0, 0.75 * (times.size - 3), _MOST_LINES).round().astype(int))
+    colours = colormaps["viridis"](np.linspace(0, 0.85, steps.size))
+    for step, colour in zip(steps, colours, strict=True):
         text = f"In {tenor_label(times[step])}" if step else "Today"
         axes.plot(times[:-1] - times[step], vols[step], style, color=colour, label=text)
     title = "Evolution of the term structure of caplet vols"
@@ -63,10 +59,14 @@ def correlation(source: Any) -> Figure:
         style = ".-" if times.size <= 30 else "-"
         made[1].plot(times[1:-1], factors[:, k], style, label=f"{k + 1}: {share:.1%}")
     made[1].set_ylim(-1.05, 1.05)
-    shown = f"the first {_MOST_LINES} of {shares.size}" if shares.size > _MOST_LINES else "all"
-    canvas.label(made[1], f"Factors, {shown}", "Reset (years)", "Correlation with the factor")
+    shown = f": {_MOST_LINES} of {shares.size}" if shares.size > _MOST_LINES else ""
+    canvas.label(
+        made[1], f"Principal factors{shown}", "Reset (years)", "Correlation with the factor"
+    )
     if shares.size:
-        canvas.legend(made[1], title="Share of variance", ncols=3, loc="lower center")
+        canvas.legend(
+            made[1], title="Share of variance", ncols=3, loc="lower center", columnspacing=1
+        )
     return canvas.figure_of(made)
 
 
@@ -105,9 +105,3 @@ def _forward_model(source: Any) -> Model:
     if model.forwards.size < 2:
         raise InputError("This model has one rate, which is already fixed: there is no plot.")
     return model
-
-
-def _some(first: int, last: int) -> list[tuple[int, Any]]:
-    """A few indices from `first` to `last`, each with its colour."""
-    picks = np.unique(np.linspace(first, last, _MOST_LINES).round().astype(int))
-    return list(zip(picks, colormaps["viridis"](np.linspace(0, 0.85, picks.size)), strict=True))

@@ -114,7 +114,7 @@ def bonds(rows: pd.DataFrame) -> Markup:
         "Simulated": numbers(rows["simulated"], 6),
         "Miss (bp)": numbers(misses, 3),
         "Std error (bp)": numbers(errors, 3),
-        "z": numbers(rows["z"], 1),
+        "|z|": numbers(rows["z"].abs(), 1),
     }
     return table(columns, abreast=2)
 
@@ -144,8 +144,8 @@ def prices(greeks: Greeks, units: Mapping[str, Unit]) -> Markup:
     largest = pd.DataFrame([_largest_vega(g.vegas, units) for g in each])
     columns = {
         "Trade": [g.id for g in each],
-        "Price": _estimates([(g.price, g.std_error) for g in each], 6),
-        "Largest vega": _estimates(largest[["value", "std_error"]].to_numpy(), 3),
+        "Price": _estimates([(g.price, g.std_error) for g in each]),
+        "Largest vega": _estimates(largest[["value", "std_error"]].to_numpy()),
         "On": [
             f"{name}, per {units[kind].step}" if value else "–"
             for name, kind, value in zip(
@@ -159,7 +159,7 @@ def prices(greeks: Greeks, units: Mapping[str, Unit]) -> Markup:
     }
     for heading, (pairs, scale) in scalars.items():
         if pairs[0][0] is not None:
-            columns[heading] = _estimates(scale * np.array(pairs), 3)
+            columns[heading] = _estimates(scale * np.array(pairs))
     return table(columns)
 
 
@@ -184,7 +184,8 @@ def vegas(rows: pd.DataFrame, units: Mapping[str, Unit], *, historical: bool = F
 def _sensitivities(names: dict[str, Any], heading: str, rows: pd.DataFrame, per: float) -> Markup:
     values, errors = rows["value"] / per, rows["std_error"] / per
     digits = decimals(values, 4)
-    noise = {"Std error": numbers(errors, digits)} if errors.any() else {}
+    places = max(digits, decimals(errors, 1))
+    noise = {"Std error": numbers(errors, places)} if errors.any() else {}
     return table(names | {heading: numbers(values, digits)} | noise, abreast=3)
 
 
@@ -194,11 +195,11 @@ def _largest_vega(rows: pd.DataFrame, units: Mapping[str, Unit]) -> dict[str, An
     return dict(scaled.iloc[scaled["value"].abs().argmax()])
 
 
-def _estimates(pairs: Any, figures: int) -> Numbers:
+def _estimates(pairs: Any) -> Numbers:
     """Each value with its standard error, if it has one, to the same decimal place."""
     texts = Numbers()
     for value, error in pairs:
-        digits = max(decimals([value], figures), decimals([error], 1))
+        digits = max(decimals([value], 3), decimals([error], 2)) if error else decimals([value], 6)
         texts.append(" ± ".join(numbers([value, error] if error else [value], digits)))
     return texts
 
