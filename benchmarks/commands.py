@@ -1,0 +1,130 @@
+"""What a user waits for at the command line. Cold is with an empty cache folder.
+
+Nothing here imports JAX before its commands have run: a child's peak memory starts from its
+parent's, and a parent that holds a GPU would leave none of it.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from benchmarks import breakeven
+from benchmarks.results import Check, Missing, Options, Row
+
+MARKET = "usd-2026-normal"
+
+
+class _Run(NamedTuple):
+    seconds: float
+    peak_gb: float
+    output: str
+
+
+def _command(folder: str, *arguments: Any) -> _Run:
+    """Run `lmm-jax` in a folder that is also its cache folder."""
+    caches = ("COMPILATION_CACHE", "PERSISTENT_CACHE", "LMM_JAX_CACHE")
+    environment = {k: v for k, v in os.environ.items() if not any(x in k for x in caches)}
+    environment["XDG_CACHE_HOME"] = folder
+    command = [sys.executable, "-m", "lmm_jax", *map(str, arguments)]
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        started = time.perf_counter()
+        child = subprocess.Popen(command, stdout=output, stderr=errors, cwd=folder, env=environment)
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds, child.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        errors.seek(0)
+        if child.returncode:
+            raise RuntimeError(f"lmm-jax {arguments[0]} failed: {errors.read()[-2000:]}")
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+        return _Run(seconds, peak, output.read())
+
+
+def start(options: Options) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        times = [_command(folder, "--help").seconds for _ in range(options.size(5, 1))]
+    yield Row(work="`lmm-jax --help`", ours=statistics.median(times), at_most=0.5)
+
+
+def demo(options: Options) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        cold, warm = (_command(folder, "demo", "--json") for _ in range(2))
+    yield Row(work="`lmm-jax demo`, cold", ours=cold.seconds, at_most=30)
+    same = Check("output as when cold", warm.output == cold.output)
+    yield Row(work="`lmm-jax demo`, warm", ours=warm.seconds, at_most=8, checks=[same])
+
+
+def _files(options: Options) -> tuple[Path, Path]:
+    folder = Path(options.markets) / MARKET
+    curve, swaptions = folder / "curve.csv", folder / "swaptions.csv"
+    if not (curve.is_file() and swaptions.is_file()):
+        raise Missing(f"no {MARKET} in --markets")
+    return curve, swaptions
+
+
+def _fit_check(rms_bp: float, max_bp: float) -> Check:
+    return Check(f"{rms_bp:.2f} bp rms, {max_bp:.2f} bp worst", rms_bp <= 0.5 and max_bp <= 2.5)
+
+
+def _calibrate(options: Options, *more: Any) -> tuple[_Run, Check]:
+    curve, swaptions = _files(options)
+    flags = ["--curve", curve, "--swaptions", swaptions, "--vol-type", "normal", "--json", *more]
+    with tempfile.TemporaryDirectory() as folder:
+        run = _command(folder, "calibrate", *flags, *options.size([], ["--horizon", 10]))
+    fit = json.loads(run.output)
+    return run, _fit_check(fit["rms_bp"], fit["max_bp"])
+
+
+def calibrate(options: Options) -> Iterator[Row]:
+    run, check = _calibrate(options)
+    yield Row(
+        work=f"`lmm-jax calibrate`, {MARKET}, cold", ours=run.seconds, at_most=15, checks=[check]
+    )
+
+    import lmm_jax as lmm
+    from benchmarks.measure import Sample, alternate, clock, compiled
+
+    curve, swaptions = _files(options)
+    quotes = lmm.read_swaptions(swaptions, vol_type="normal")
+    market = lmm.Market(lmm.read_curve(curve), swaptions=quotes)
+
+    def repeat(_: int) -> Sample:
+        seconds, fit = clock(lmm.calibrate, market, horizon=options.size(None, 10))
+        return Sample(seconds, (fit.rms_bp, fit.max_bp), 0.0)
+
+    side = compiled("calibrate", repeat)
+    alternate(3, side)
+    yield Row(
+        work="`lmm.calibrate` on it, repeated in one process",
+        ours=side.cost,
+        at_most=0.5,
+        compile_seconds=side.compile_seconds,
+        checks=[_fit_check(*side.samples[-1].values)],
+    )
+
+
+def quarterly(options: Options) -> Iterator[Row]:
+    run, check = _calibrate(options, "--frequency", 4)
+    work = f"`lmm-jax calibrate`, {MARKET}, {options.size(200, 40)} quarterly rates, cold"
+    yield Row(work=f"{work}: time", ours=run.seconds, at_most=120, checks=[check])
+    yield Row(work=f"{work}: peak memory", ours=run.peak_gb, unit="GB", at_most=4)
+
+
+def history(options: Options) -> Iterator[Row]:
+    if options.history is None:
+        raise Missing("no --history")
+    found = breakeven.run(options.history)
+    works = {
+        "history": "`lmm-jax history`, {returns:,} daily returns, cold",
+        "matrix": "`lmm-jax breakeven`, {cells} swaptions, {roots:,} roots, cold",
+    }
+    for name, label in works.items():
+        work = label.format(**found[name])
+        yield Row(work=f"{work}: time", ours=found[name]["seconds"])
+        yield Row(work=f"{work}: peak memory", ours=found[name]["peak_gb"], unit="GB")
