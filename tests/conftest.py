@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-import lmm_jax  # noqa: F401 (turns on 64-bit mode before any array is made)
+import lmm_jax as lmm
 from lmm_jax.cli.main import run
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -34,3 +34,15 @@ def cli(capsys):
         return Outcome(code, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture(scope="session")
+def eur_fit():
+    """`eur-2005` with every default. Tests share it because compiling is most of their time."""
+    return lmm.calibrate(lmm.load_dataset("eur-2005"))
+
+
+@pytest.fixture(scope="session")
+def zar_fit():
+    """`zar-2014`, blended and smoothed."""
+    return lmm.calibrate(lmm.load_dataset("zar-2014"), blend=lmm.Blend())

@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import lmm_jax as lmm
+
+RATES, SHIFT = 16, 0.02
+TIMES = np.arange(RATES + 1) / 4
+EXPIRIES, TENORS = [0.5, 1.0, 1.75], [1.0, 1.5, 2.0]
+
+
+def random_model(seed):
+    random = np.random.default_rng(seed)
+    loadings = random.uniform(-0.05, 0.2, (RATES, RATES, 3)) * np.tri(RATES).T[:, :, None]
+    return lmm.Model(TIMES, random.uniform(0.0, 0.08, RATES), SHIFT, loadings)
+
+
+def swap_rate(forwards, start, end):
+    """With a yearly fixed leg whose short period comes first, and its annuity."""
+    bonds = np.append(1.0, np.cumprod(1 / (1 + forwards / 4)))
+    annuity = sum(min(4, date - start) / 4 * bonds[date] for date in range(end, start, -4))
+    return (bonds[start] - bonds[end]) / annuity, annuity, bonds
+
+
+def slow_vol(model, expiry, tenor, approximation):
+    forwards, loadings = np.asarray(model.forwards), np.asarray(model.loadings)
+    start, end = round(4 * expiry), round(4 * (expiry + tenor))
+    rate, annuity, bonds = swap_rate(forwards, start, end)
+    variance = 0.0
+    for step in range(start):
+        vector = 0.0
+        for i in range(start, end):
+            slope = swap_rate(forwards + 1e-30j * np.eye(RATES)[i], start, end)[0].imag / 1e-30
+            if approximation == "rebonato":
+                slope = bonds[i + 1] / 4 / annuity
+            vector += slope * (forwards[i] + SHIFT) / (rate + SHIFT) * loadings[step, i]
+        variance += vector @ vector / 4
+    return np.sqrt(variance / expiry), rate
+
+
+def matrix(model, **options):
+    options = {"vol_type": "shifted-black", "shift": SHIFT} | options
+    return np.asarray(lmm.swaption_vols(model, EXPIRIES, TENORS, **options))
+
+
+@pytest.mark.parametrize("approximation", ["exact", "rebonato"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_matrix_matches_a_slow_loop_with_a_numerical_jacobian(seed, approximation):
+    model = random_model(seed)
+    expected = [[slow_vol(model, e, t, approximation)[0] for t in TENORS] for e in EXPIRIES]
+    np.testing.assert_allclose(matrix(model, approximation=approximation), expected, rtol=1e-11)
+
+
+def test_normal_vols_give_quantlibs_price_for_the_shifted_vol():
+    model = random_model(0)
+    vol, rate = slow_vol(model, 1.0, 2.0, "exact")
+    normal = matrix(model, vol_type="normal", shift=0.0)[1, 2]
+    black = ql.blackFormula(ql.Option.Call, rate, rate, vol, 1.0, SHIFT)
+    assert ql.bachelierBlackFormula(ql.Option.Call, rate, rate, normal) == pytest.approx(black)
+
+
+def test_cells_past_the_end_are_nan_and_leave_the_gradient_finite():
+    def first(model):
+        vols = lmm.swaption_vols(model, [1, 3], [1, 2], vol_type="shifted-black", shift=SHIFT)
+        return vols[0, 0], vols
+
+    slopes, vols = jax.jit(jax.grad(first, has_aux=True))(random_model(0))
+    assert np.isnan(vols).tolist() == [[False, False], [False, True]]
+    assert np.isfinite(slopes.loadings).all() and np.any(slopes.loadings)
+
+
+def test_a_cell_off_the_grid_is_named():
+    with pytest.raises(lmm.InputError, match="1M×1Y"):
+        lmm.swaption_vols(random_model(0), [1 / 12], [1])
