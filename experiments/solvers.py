@@ -66,9 +66,9 @@ def correlation(matrix: pd.DataFrame) -> Problem:
 
 
 def volatility(form: Any) -> Problem:
-    """A form on the 100 swaptions of eur-2005. The error is the rms, in bp of normal vol."""
+    """A form on eur-2005 out to 10 years. The error is the rms, in bp of normal vol."""
     market = lmm.load_dataset("eur-2005")
-    fit = lmm.calibrate(market, method=lmm.Fit(volatility=form))
+    fit = lmm.calibrate(market, method=lmm.Fit(volatility=form), horizon=10)
     layout = lay_out(market, fit.settings)
     targets, _ = make_targets(layout.grid, Inputs.of(market))
     first, given = fit.settings.method.plan(layout.rows, targets, layout.correlation)

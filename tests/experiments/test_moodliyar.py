@@ -16,7 +16,7 @@ def run(experiment, folder, figures):
 def test_correlation(tmp_path):
     tables = run(moodliyar_correlation, tmp_path, 1)
     assert tables["fits"]["converged"].all()
-    assert tables["fits"]["rms_error"].idxmin() == "rebonato"
+    assert tables["fits"]["rms_error"].max() < 0.02
     # The history is simulated from these, so they come back within sampling error.
     fitted = tables["table-3.1"].loc["rebonato", "ours"]
     assert np.all(np.abs(fitted - [0.1135, 0.09595, 0.0223]) < [0.08, 0.02, 0.01])

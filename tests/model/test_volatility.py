@@ -139,13 +139,14 @@ def test_each_form_fits_a_real_market_and_recovers_a_known_model(name):
     vols = np.asarray(jax.jit(lambda form: form.volatilities(model.times))(known_form(name)))
     ratios = np.divide(vols, model.volatilities, out=np.zeros((20, 20)), where=alive)
     known = dataclasses.replace(model, loadings=np.asarray(model.loadings) * ratios[:, :, None])
-    matrix = np.ravel(lmm.swaption_vols(known, years, years))
-    quotes = dataclasses.replace(market.swaptions, vols=matrix)
+    cells = market.swaptions.expiries.astype(int) - 1, market.swaptions.tenors.astype(int) - 1
+    matrix = np.asarray(lmm.swaption_vols(known, years, years))
+    quotes = dataclasses.replace(market.swaptions, vols=matrix[cells])
     again = lmm.calibrate(dataclasses.replace(market, swaptions=quotes), method=method)
     assert again.max_bp < 0.1
-    # The penalty decides much of what only the last quotes reach.
+    # Expiries are quoted every year up to 5Y. After that the penalty decides some volatilities.
     errors = np.where(alive, np.asarray(again.model.volatilities) / np.where(alive, vols, 1) - 1, 0)
-    assert np.abs(errors[:10, :11]).max() < 0.02
+    assert np.abs(errors[:5, :11]).max() < 0.02
 
 
 @pytest.mark.slow
@@ -159,7 +160,9 @@ def test_a_fit_with_free_correlation_differentiates_like_a_refit():
     bump = 1e-5 * np.random.default_rng(0).normal(size=vols.size)
 
     def refitted(change):
-        quotes = dataclasses.replace(market.swaptions, vols=(vols + change)[:100])
+        quotes = dataclasses.replace(
+            market.swaptions, vols=(vols + change)[: market.swaptions.vols.size]
+        )
         moved = dataclasses.replace(market, swaptions=quotes)
         again = lmm.calibrate(moved, method=method, correlation=fit.settings.correlation)
         return np.asarray(again.model.terminal_correlation(5.0))[5:, 5:]
