@@ -38,7 +38,9 @@ def simulated_history(days: int = 1000, seed: int = 0) -> Any:
     moves = 0.18 / np.sqrt(261) * np.random.default_rng(seed).normal(size=(days, 30)) @ root.T
     forwards = 0.08 * np.exp(np.cumsum(moves, axis=0))
     zero_rates = np.cumsum(np.log1p(forwards), axis=1) / (resets + 1)
-    return lmm.History(np.busday_offset("2010-12-01", np.arange(days)), resets + 1, zero_rates)
+    return lmm.History(
+        np.busday_offset(np.datetime64("2010-12-01"), np.arange(days)), resets + 1, zero_rates
+    )
 
 
 def blended_cells(weight: float) -> tuple[np.ndarray, ...]:

@@ -39,13 +39,16 @@ class Problem(NamedTuple):
 
 def smoothing() -> Problem:
     """The ZAR surface at weight 10, in one stage. The error is the cost, with its penalties."""
-    cells = inputs.blended_cells(10)
-    prior = jax.jit(lambda: surface_problem(*cells, 30.0)[1])()
+    cells = [*map(jnp.asarray, inputs.blended_cells(10)), jnp.asarray(30.0)]
+    prior = jax.jit(lambda: surface_problem(*cells)[1])()
 
     def solve(optimizer: str, start: Array) -> tuple[Array, Array, Array]:
-        residuals, _, _ = surface_problem(*cells, 30.0)
+        residuals, _, _ = surface_problem(*cells)
         found = least_squares(
-            lambda x: residuals(x, RIDGE), start, optimizer=optimizer, precondition=True
+            lambda x: residuals(x, jnp.asarray(RIDGE)),
+            start,
+            optimizer=optimizer,
+            precondition=True,
         )
         return found.cost, found.evaluations, found.converged
 

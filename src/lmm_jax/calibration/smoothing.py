@@ -133,7 +133,7 @@ def fit_surface(
         return jax.lax.stop_gradient(found.parameters), found
 
     _, prior, scales = surface_problem(expiries, tenors, vols, weights, horizon)
-    _, stages = jax.lax.scan(stage, jax.lax.stop_gradient(prior), STAGES)
+    _, stages = jax.lax.scan(stage, jax.lax.stop_gradient(prior), jnp.asarray(STAGES))
     parameters, used = stages.parameters[-1] * scales, weights > 0
     fitted = surface_vols(parameters, *(jnp.where(used, x, CENTRE) for x in (expiries, tenors)))
     cost = weights @ jnp.where(used, fitted - vols, 0.0) ** 2
