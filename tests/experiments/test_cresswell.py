@@ -32,9 +32,10 @@ def test_hedging(tmp_path):
 def test_simulated(tmp_path):
     table = run(cresswell_simulated, tmp_path, 1)["vasicek-caplet"]
     windows = table.drop("independent paths")
-    # With 60 windows, neighbouring strikes differ by less than their sampling error.
+    # Pooling relative strikes over many levels of rates bends the low wing down.
     for _, rows in windows.groupby("method"):
         assert np.polyfit(rows["offset"], rows["pooled"], 1)[0] < 0
+        assert np.all(np.diff(rows["pooled"][rows["offset"] >= 0]) < 0)
     money = windows[windows["label"] == "ATM"]
     assert np.ptp(money["pooled"]) < 3 * money["std_error"].max()
     # The closed-form Black vol of this caplet is 25.97%.

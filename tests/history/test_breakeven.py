@@ -133,8 +133,12 @@ def test_the_plot_overlays_quotes(result):
 @pytest.mark.slow
 def test_the_vasicek_skew_falls_with_strike():
     history = lmm.Vasicek().history(years=60, seed=1)
-    summary = lmm.breakeven(history, offsets=OFFSETS, **CAPLET | {"step": 20}).summary
-    assert np.all(np.diff(summary[["mean", "pooled"]], axis=0) < 0)
+    option = CAPLET | {"step": 20}
+    absolute = lmm.breakeven(history, strikes=[0.05, 0.06, 0.07, 0.08, 0.09], **option).summary
+    assert np.all(np.diff(absolute[["mean", "pooled"]], axis=0) < 0)
+    # One Black vol for relative strikes over many levels of rates bends down in both wings, even
+    # with exact prices, so only the mean must fall throughout.
+    assert np.all(np.diff(lmm.breakeven(history, offsets=OFFSETS, **option).summary["mean"]) < 0)
 
 
 @pytest.mark.slow
