@@ -12,7 +12,7 @@ from lmm_jax.simulation.estimates import spread_error
 
 # Wide, because the paths that change their exercise date make a narrow bump noisy.
 BUMP = 0.005
-BUMPED = ("1Y×9Y", "3Y×7Y", "5Y×5Y")
+BUMPED = ("3Y×7Y", "5Y×5Y", "all quotes")
 
 
 def bermudan(options: Options) -> Iterator[Row]:
@@ -41,26 +41,29 @@ def bermudan_vegas(options: Options) -> Iterator[Row]:
     A few are timed, up and down, and scaled to one for each quote."""
     fit, trade = lmm.calibrate(_ten_by_ten()), lmm.Bermudan(start=1, tenor=9)
     quotes, paths = fit.market.swaptions, options.size(2**16, 8192)
-    places = [quotes.labels.index(label) for label in BUMPED]
+    moves = np.array([[name in (label, BUMPED[-1]) for label in quotes.labels] for name in BUMPED])
 
     def differentiate(seed: int) -> Sample:
         seconds, found = clock(lmm.greeks, fit, trade, paths=paths, seed=seed)
-        return Sample(seconds, *found.vegas[["value", "std_error"]].to_numpy()[places].T)
+        # A sum of standard errors is an upper bound on that of the sum.
+        return Sample(seconds, *(moves @ found.vegas[["value", "std_error"]].to_numpy()).T)
 
     def bump(seed: int) -> Sample:
         training, pricer = clock(lmm.pricer, fit, trade, paths=paths, seed=seed)
-        moves = BUMP * np.eye(quotes.vols.size)[places]
-        stack = [quotes.vols + sign * move for sign in (1, -1) for move in moves]
+        stack = [quotes.vols + sign * BUMP * move for sign in (1, -1) for move in moves]
         seconds, prices = clock(lambda: [pricer.replicates(fit.recalibrate(vols=x)) for x in stack])
         up, down = np.split(np.hstack(prices), 2, axis=1)
         vegas, scaled = (up - down) / (2 * BUMP), seconds / len(stack) * (quotes.vols.size + 1)
         return Sample(training + scaled, vegas.mean(axis=0), spread_error(vegas))
 
     def same_vegas(ours: Side, peer: Side) -> list[Check]:
-        return [agreement("vegas", *ours.estimate, *peer.estimate)]
+        return [
+            agreement(f"vega to {name}", *ours.estimate, *peer.estimate, part=slice(k, k + 1))
+            for k, name in enumerate(BUMPED)
+        ]
 
     ours = compiled("our vegas", differentiate)
-    peer = compiled(f"our bump-and-recalibrate, {2 * len(places)} timed and scaled to 101", bump)
+    peer = compiled(f"our bump-and-recalibrate, {2 * len(BUMPED)} timed and scaled to 101", bump)
     alternate(options.size(3, 2), ours, peer)
     work = f"Vegas of a 10NC1 Bermudan to a 10×10 market, {paths:,} paths, one core"
     yield compare(work, ours, peer, check=same_vegas, at_least=20)

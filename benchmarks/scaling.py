@@ -31,7 +31,7 @@ def more_paths(options: Options) -> Iterator[Row]:
         large = side_of(model, 10 * few)
         after = _peak_of(large)
         small.name, small.work, large.work = f"{few:,} paths", 1, 1
-        small.samples, large.samples = [], []
+        small.samples, large.samples, large.first = [], [], None
         alternate(options.size(2, 1), small, large)
         work = f"{kind}, 40 rates, {10 * few:,} paths, two cores"
         yield compare(f"{work}: time", large, small, at_most=11)
