@@ -72,7 +72,7 @@ def test_caplets_come_before_one_period_swaptions_unless_one_is_left_out():
 
 @pytest.mark.parametrize("method", ["coterminal", "bootstrap", "abcd", "separable"])
 def test_a_market_without_the_quotes_is_refused(method):
-    with pytest.raises(lmm.InputError, match="needs caplets.*--smooth"):
+    with pytest.raises(lmm.InputError, match=r"needs caplets.*--smooth"):
         lmm.calibrate(lmm.load_dataset("zar-2014"), method=method)
     caplets = dataclasses.replace(EUR.caplets, weights=1.0)
     with pytest.raises(lmm.InputError, match="needs swaptions"):
