@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from lmm_jax.report.canvas import shown_inline
+from lmm_jax.report.canvas import expect, shown_inline
 from lmm_jax.report.fit_plots import market_fit, martingale, repricing, residuals
 from lmm_jax.report.model_plots import correlation, term_structure, volatility_surface
 from lmm_jax.report.risk_plots import stress, vegas
@@ -33,4 +33,5 @@ def breakeven_skew(result: "Breakeven", *, market: Any = None) -> Figure:
     """
     from lmm_jax.report import skew
 
+    expect(result, skew.Breakeven, "breakeven")
     return shown_inline(skew.breakeven_skew(result, market=market))

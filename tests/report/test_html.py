@@ -1,0 +1,135 @@
+import base64
+import dataclasses
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+import lmm_jax as lmm
+from lmm_jax.io.scenarios import model_hash
+from lmm_jax.report import canvas, tables
+
+NAME = '<script>alert("€")</script> & co'
+
+
+class Page(HTMLParser):
+    """The tags, text and table rows of a page, as a browser reads them."""
+
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.rows, self.text, self.open = [], [], "", []
+        self.feed(source)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+        self.open += [tag] * (tag not in ("img", "meta"))
+        if tag == "tr":
+            self.rows.append([])
+
+    def handle_endtag(self, tag):
+        assert self.open.pop() == tag
+
+    def handle_data(self, data):
+        self.text += data
+        if {"td", "th"} & set(self.open):
+            self.rows[-1].append(data)
+
+
+@pytest.fixture(scope="module")
+def folder(eur_fit, made_up_greeks, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    market = dataclasses.replace(
+        eur_fit.market, name=NAME, historical_vols=eur_fit.market.swaptions
+    )
+    lmm.write_report(
+        dataclasses.replace(eur_fit, market=market),
+        folder / "report.html",
+        trades=lmm.Bermudan(start=1, tenor=9, id=made_up_greeks.id),
+        greeks=made_up_greeks,
+        plots_folder=folder / "plots",
+        paths=2**12,
+        seed=7,
+    )
+    return folder
+
+
+@pytest.fixture(scope="module")
+def page(folder):
+    return Page((folder / "report.html").read_text("utf-8"))
+
+
+def test_the_page_stands_alone_and_a_users_text_stays_text(page, made_up_greeks):
+    assert not page.open and not {"script", "link", "b", "this"} & {tag for tag, _ in page.tags}
+    for _, attributes in page.tags:
+        assert attributes.get("src", "data:").startswith("data:")
+        assert attributes.get("href", "#").startswith("#")
+    assert NAME in page.text and made_up_greeks.id in page.text
+
+
+def test_warnings_come_first(page):
+    assert next(found["id"] for tag, found in page.tags if tag == "section") == "warnings"
+    assert page.text.index("Mind <this>.") < page.text.index("Quotes used")
+
+
+def test_it_records_what_is_needed_to_run_it_again(page, eur_fit):
+    assert ["Model hash (SHA-256)", model_hash(eur_fit.model)] in page.rows
+    assert ["correlation.decay", "0.1"] in page.rows and ["method", "Fit"] in page.rows
+    for text in (f"lmm-jax {lmm.__version__}", "paths 4096, seed 7, sampler sobol", "seed 3"):
+        assert text in page.text
+
+
+def test_every_quote_is_listed_with_its_use(page, eur_fit):
+    for quotes, last in zip(eur_fit.market.quotes, ("1", "no: its weight is 0"), strict=True):
+        for label, vol in zip(quotes.labels, quotes.vols, strict=True):
+            rows = [row for row in page.rows if row[0] == label and len(row) > 4]
+            assert f"{100 * vol:.2f}" in rows[0] and rows[0][-1] == last
+
+
+def test_monte_carlo_figures_are_those_of_validate(page, eur_validation):
+    last = eur_validation.swaptions.iloc[-1]
+    vols = [f"{100 * last[name]:.3f}" for name in ("market", "model", "simulated", "std_error")]
+    assert ["10Y×10Y", *vols] in page.rows
+
+
+def test_risk_is_per_vol_point_and_per_bp(page, made_up_greeks):
+    price = [made_up_greeks.id, "12,346 ± 79", "1,010 ± 20", "10Y×10Y, per vol point"]
+    assert [*price, "9.00 ± 0.20"] in page.rows
+    assert ["5Y×3Y", "503", "10"] in page.rows and ["2.00", "-6.00", "0.05"] in page.rows
+    assert ["1Y×1Y", "-42.00", "2.02"] in page.rows
+
+
+def test_normal_vegas_are_per_bp(made_up_greeks):
+    units = {"swaption": canvas.Unit.of("normal", 0.0)}
+    rows = Page(tables.vegas(made_up_greeks.vegas[:1], units)).rows
+    assert rows == [["Quote", "Per bp", "Std error"], ["1Y×1Y", "1.010", "0.020"]]
+
+
+def test_the_png_files_are_the_pages_pictures(page, folder):
+    sources = [found["src"].split(",")[1] for tag, found in page.tags if tag == "img"]
+    files = {file.read_bytes() for file in (folder / "plots").iterdir()}
+    assert len(files) == 8 and files == set(map(base64.b64decode, sources))
+
+
+def test_bad_requests_are_refused_and_leave_no_file(
+    eur_fit, eur_validation, made_up_greeks, tmp_path
+):
+    other = eur_validation.swaptions.assign(model=lambda rows: np.add(rows["model"], 1e-4))
+    requests = {
+        "`validation` comes from": {
+            "validation": dataclasses.replace(eur_validation, swaptions=other)
+        },
+        "`greeks` comes from": {
+            "greeks": dataclasses.replace(made_up_greeks, vegas=made_up_greeks.vegas[:0])
+        },
+        "leave out seed": {"validation": eur_validation, "seed": 1},
+        "simulation option": {"path_count": 100},
+        "result of `validate`": {"validation": made_up_greeks},
+    }
+    for message, options in requests.items():
+        with pytest.raises(lmm.InputError, match=message):
+            lmm.write_report(eur_fit, tmp_path / "report.html", **options)
+    with pytest.raises(lmm.InputError, match="bare model"):
+        lmm.write_report(eur_fit.model, tmp_path / "report.html")
+    with pytest.raises(lmm.InputError, match="does not exist"):
+        lmm.write_report(eur_fit, tmp_path / "missing" / "report.html")
+    assert not list(tmp_path.iterdir())
