@@ -89,6 +89,13 @@ def test_an_own_exercise_value_can_be_the_swap():
 
 
 @pytest.mark.slow
+def test_an_exercise_value_that_looks_ahead_is_refused():
+    trade = lmm.Bermudan(start=2, tenor=4, exercise_value=lambda path: path.compounded - 0.05)
+    with pytest.raises(lmm.InputError, match=r"2Y×4Y: row 2 .* after 2Y"):
+        simulated(trade)
+
+
+@pytest.mark.slow
 def test_bermudan_and_annuity_vegas_match_a_bump_with_the_rule_fixed():
     book = [BERMUDAN, lmm.AnnuityOption(start=2, tenor=4, strike=0.05)]
     pricer = lmm.pricer(PLAIN, book, paths=2**17)

@@ -45,6 +45,12 @@ def test_caplets_come_back_in_their_own_convention():
     assert np.all(abs(table["simulated"] - table["market"]) < 4 * table["std_error"])
     assert np.all(table["std_error"] < 0.002 * table["market"])
 
+    far = types.SimpleNamespace(
+        model=PLAIN, residuals=quotes.assign(strike=[0.9, *quotes["strike"][1:]])
+    )
+    with pytest.warns(lmm.LmmWarning, match="2Y caplet: no path paid"):
+        assert np.isnan(lmm.validate(far).swaptions["simulated"][0])
+
     wrong = types.SimpleNamespace(
         model=PLAIN, residuals=quotes.assign(model=1.05 * quotes["model"])
     )

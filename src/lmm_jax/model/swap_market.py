@@ -12,6 +12,7 @@ from lmm_jax.market.tenors import tenor_label
 from lmm_jax.model.model import Model, with_accrual_loadings
 from lmm_jax.model.swaptions import Swaps, swap_rates, swap_weights
 from lmm_jax.numerics.pytrees import is_traced, pytree
+from lmm_jax.numerics.running import running_product
 
 
 @pytree
@@ -113,29 +114,30 @@ def swap_drift(
     `swap rate + shift`, laid out `[rate, path]`.
 
     A swap rate is a martingale under its annuity, so this is minus its covariance with the
-    annuity in units of the numeraire. The recursion is exact, and linear in rates and factors.
+    annuity in units of the numeraire. It is exact. In units of the last bond, annuities obey
+    `A[j] = accruals[j] + (1 + accruals[j] * rates[j + 1]) * A[j + 1]`, and the spot numeraire is
+    `1 + rates[step + 1] * A[step + 1]`.
     """
-
-    def earlier(later: tuple[Array, ...], swap: tuple[Array, ...]) -> tuple[tuple, Array]:
-        # Annuity and bond are in units of the last bond; a `move` is a change for each factor.
-        annuity, annuity_move, bond, bond_move, numeraire_move = later
-        index, accrual, deviation, shifted = swap
-        annuity, annuity_move = annuity + accrual * bond, annuity_move + accrual * bond_move
-        rate = shifted - shift
-        bond = 1 + rate * annuity
-        bond_move = rate[None] * annuity_move + deviation[:, None] * (shifted * annuity)[None]
-        if measure == "spot":
-            numeraire_move = jnp.where(index == step + 1, bond_move / bond[None], numeraire_move)
-        own = -(deviation @ annuity_move) / annuity
-        return (annuity, annuity_move, bond, bond_move, numeraire_move), own
+    size = accruals.size
+    covariance = deviations @ deviations.T
+    summing = jnp.triu(jnp.broadcast_to(accruals, (size, size)))
+    earlier = jnp.pad(accruals[:-1], (1, 0))[:, None]
+    place = jnp.arange(size)[:, None]
 
     def drift(state: Array) -> Array:
-        zero = jnp.zeros_like(state[0])
-        still = jnp.zeros((deviations.shape[1], state.shape[1]), state.dtype)
-        swaps = (jnp.arange(accruals.size), accruals, deviations, state)
-        last, own = jax.lax.scan(
-            earlier, (zero, still, zero + 1, still, still), swaps, reverse=True
-        )
-        return own + deviations @ last[-1] if measure == "spot" else own
+        growth = 1 + earlier * (state - shift)
+        scale = running_product(growth[1:])
+        # These are `scale` times the annuities. For each earlier swap, `moves` is the change in
+        # that with the logarithm of a rate.
+        annuities = summing @ scale
+        moves = earlier * state * annuities / growth
+        own = -(jnp.triu(covariance, 1) @ moves) / annuities
+        if measure == "terminal":
+            return own
+        first = jnp.minimum(step + 1, size - 1)
+        rate = state[first] - shift
+        later = jnp.where(place > first, rate[None] * moves, 0.0)
+        changes = jnp.where(place == step + 1, state * annuities, later)
+        return own + covariance @ changes / (scale[first] + rate * annuities[first])[None]
 
     return drift

@@ -21,7 +21,7 @@ from lmm_jax.pricing.batches import Batch, in_batches
 from lmm_jax.pricing.exercise import trained
 from lmm_jax.pricing.monte_carlo import MonteCarlo
 from lmm_jax.products.bermudan import EarlyExercise
-from lmm_jax.products.terms import Grid, last_time, terms_of
+from lmm_jax.products.terms import Grid, last_time, naming, terms_of
 from lmm_jax.products.trades import Bond, Cap, Floor, Swap, Swaption, Trade
 from lmm_jax.simulation.devices import Progress, share_of
 from lmm_jax.simulation.estimates import spread_error
@@ -199,15 +199,16 @@ def prepare(
     periods = _periods(model, settings, max(map(last_time, simulated), default=0.0))
     monte_carlo = MonteCarlo(settings, model.loadings.shape, periods)
     grids = {"analytic": grid, "mc": grid.first(periods)}
-    terms = [
-        terms_of(trade, grids[used], simulated=used == "mc")
-        for trade, used in zip(book, engines, strict=True)
-    ]
+    terms = []
+    for trade, used in zip(book, engines, strict=True):
+        with naming(trade):
+            terms.append(terms_of(trade, grids[used], simulated=used == "mc"))
     contracts = [term.contract for term in terms]
     early = [k for k, contract in enumerate(contracts) if isinstance(contract, EarlyExercise)]
     for turn, k in enumerate(early):
         part = share_of(progress, turn, len(early))
-        contracts[k] = trained(contracts[k], model, monte_carlo, int(training_paths), part)
+        with naming(book[k]):
+            contracts[k] = trained(contracts[k], model, monte_carlo, int(training_paths), part)
     warnings = []
     if engine == "analytic" and (cash := [trade.label for trade in book if _is_cash(trade)]):
         warnings.append(

@@ -3,11 +3,13 @@ leaving on the table (Andersen and Broadie, 2004)."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from lmm_jax.errors import InputError
+from lmm_jax.market.tenors import tenor_label
 from lmm_jax.numerics.pytrees import altered
 from lmm_jax.pricing.monte_carlo import MonteCarlo
 from lmm_jax.products.bermudan import EarlyExercise
@@ -36,6 +38,8 @@ def trained(
 ) -> EarlyExercise:
     """`option` with its rule fitted, on paths that are independent of those that price it."""
     dates = np.flatnonzero(option.dates)
+    if option.exercise_value or option.basis:
+        _check_foresight(_Job(model, engine.draws("training", paths=4096), option))
     if dates.size == 1:
         return option
     rows = len(option.coefficients) + 2
@@ -60,6 +64,33 @@ def trained(
     return altered(option, coefficients=coefficients)
 
 
+def _check_foresight(job: _Job) -> None:
+    """Refuse a user's function that looks ahead: it would give a high price with a small error."""
+    draws = job.draws
+    changed = devices.replicate_sums(_foresight, job, draws.blocks, draws.work).any(axis=0)
+    for date in np.flatnonzero(changed)[:1]:
+        raise InputError(
+            f"row {date} of its exercise_value or basis depends on what happens after "
+            f"{tenor_label(float(np.asarray(job.model.times)[date]))}. Row s may use fixings and "
+            "deflators up to s, compounded rates before s, and row s of forwards and bonds."
+        )
+
+
+def _foresight(job: _Job, block: Array) -> Array:
+    """Whether the features of each date change with the draws that follow it."""
+    normals, size = job.draws.normals(block), job.option.dates.size
+    # Each path tries one date.
+    tried = (block * job.draws.size + jnp.arange(job.draws.size)) % size
+    past = (
+        jnp.arange(len(normals))[:, None, None] < tried[None, None, :] * job.draws.method.substeps
+    )
+    first, second = jax.lax.map(
+        lambda x: _features_of(job, x), jnp.stack([normals, jnp.where(past, normals, -normals)])
+    )
+    changed = (jnp.abs(first - second) > 1e-6 * jnp.abs(first) + 1e-12).any(axis=1)
+    return (changed & (jnp.arange(size)[:, None] == tried[None, :])).any(axis=1)
+
+
 def _regression(basis: Float[np.ndarray, "term path"], target: np.ndarray) -> np.ndarray:
     """Least squares, for terms of any scale that may be collinear, as they are with one factor."""
     terms = max(1, min(len(basis), target.size // _PATHS_PER_TERM))
@@ -71,7 +102,11 @@ def _regression(basis: Float[np.ndarray, "term path"], target: np.ndarray) -> np
 
 
 def _features(job: _Job, block: Array) -> Float[Array, "reset row path"]:
-    paths = evolve(job.model, job.draws.normals(block), job.draws.method)
+    return _features_of(job, job.draws.normals(block))
+
+
+def _features_of(job: _Job, normals: Array) -> Float[Array, "reset row path"]:
+    paths = evolve(job.model, normals, job.draws.method)
     value, terms = job.option.features(paths)
     return jnp.stack([value, paths.deflators[:-1], *terms], axis=1)
 

@@ -13,7 +13,7 @@ from lmm_jax.calibration.caps import option_times
 from lmm_jax.errors import listing, warn
 from lmm_jax.market.options import Convention
 from lmm_jax.market.quotes import quote_label
-from lmm_jax.market.tenors import TIME_TOLERANCE, grid_index
+from lmm_jax.market.tenors import TIME_TOLERANCE
 from lmm_jax.model.swap_market import as_forward_model
 from lmm_jax.model.swaptions import swaps_on_grid, swaption_vols
 from lmm_jax.pricing.book import TRAINING_PATHS, grid_of, prepare
@@ -56,6 +56,9 @@ def validate(source: Any, *, progress: Progress = None, **simulation: Any) -> Va
     single_model_of(source)
     settings, grid = Settings.from_keywords(simulation), grid_of(source)
     quotes = _quotes(source, grid)
+    too_long = (quotes["kind"] == "caplet") & (quotes["tenor"] > 1 + TIME_TOLERANCE)
+    notes = _untested(quotes[too_long], "a caplet of over a year is not a product here")
+    quotes = quotes[~too_long].reset_index(drop=True)
     options, annuities, forwards, strikes = _options(quotes, grid)
     bonds: list[Trade] = [Bond(tenor=float(time)) for time in grid.times[1:]]
     found = prepare(source, bonds + options, "mc", TRAINING_PATHS, settings).estimates(progress)
@@ -72,8 +75,12 @@ def validate(source: Any, *, progress: Progress = None, **simulation: Any) -> Va
         )
         vols[:, rows] = np.asarray(_deviations(*inputs, Convention(key[0], float(key[1]))))
     vols /= np.sqrt(expiries)
+    unpaid = (prices[1] == 0) & (quotes["model"].to_numpy() > 1e-6)
+    vols[:, unpaid] = np.nan
     table = quotes.assign(simulated=vols[0], std_error=vols[1])[_COLUMNS.split()]
-    failures = explosion_warnings(found.exploded) + martingale_warnings(curve) + _misses(table)
+    failures = explosion_warnings(found.exploded) + martingale_warnings(curve)
+    failures += _misses(table[~unpaid])
+    notes += _untested(table[unpaid], "no path paid anything")
     return Validation(
         bonds=curve,
         swaptions=table,
@@ -81,7 +88,7 @@ def validate(source: Any, *, progress: Progress = None, **simulation: Any) -> Va
         passed=not failures,
         seed=settings.seed,
         paths=settings.paths,
-        warnings=warn(failures),
+        warnings=warn(failures + notes),
     )
 
 
@@ -111,20 +118,17 @@ def _options(quotes: pd.DataFrame, grid: Grid) -> tuple[list[Trade], Any, Any, A
     options: list[Trade] = []
     numbers = np.zeros((3, len(quotes)))
     for row, quote in enumerate(quotes.itertuples()):
-        dates: dict[str, Any] = {"start": quote.expiry, "tenor": quote.tenor}
-        one_period = grid_index(grid.times, quote.expiry + quote.tenor) == (
-            grid.date("expiry", quote.expiry) + 1
-        )
-        caplet = quote.kind != "swaption"
-        frequency = (
-            max(1, round(1 / quote.tenor - TIME_TOLERANCE)) if caplet else grid.fixed_frequency
-        )
-        swap = grid.swap(Bond(**dates), 0 if caplet and one_period else frequency)
+        start, end = (grid.date("date", quote.expiry + after) for after in (0, quote.tenor))
+        caplet = quote.kind == "caplet"
+        # A caplet of several periods, up to a year, is a swaption with one fixed payment.
+        frequency = 1 if caplet else grid.fixed_frequency
+        in_strip = caplet and end == start + 1
+        swap = grid.swap(quote.expiry, quote.tenor, 0 if in_strip else frequency)
         forward, annuity = grid.par_rate(swap)
         strike = forward if np.isnan(quote.strike) else quote.strike
         numbers[:, row] = annuity, forward, strike
-        dates |= {"strike": "ATM" if np.isnan(quote.strike) else strike}
-        if caplet and one_period:
+        dates = {"start": quote.expiry, "tenor": quote.tenor, "strike": strike}
+        if in_strip:
             options.append((Floor if strike < forward else Cap)(rate=quote.rate, **dates))
         else:
             side = "receiver" if strike < forward else "payer"
@@ -139,14 +143,21 @@ def _deviations(
     return jax.jvp(lambda x: convention.deviation(x, forwards, strikes), (values,), (errors,))
 
 
+def _labels(table: pd.DataFrame) -> str:
+    return listing(map(quote_label, table["kind"], table["expiry"], table["tenor"]))
+
+
+def _untested(table: pd.DataFrame, reason: str) -> list[str]:
+    return [] if table.empty else [f"{_labels(table)}: {reason}, so there is no simulated vol."]
+
+
 def _misses(table: pd.DataFrame) -> list[str]:
     allowed = np.maximum(MOST_ERRORS * table["std_error"], _MATERIAL_VOL * table["model"]) + 1e-6
     missed = table[~(abs(table["simulated"] - table["model"]) <= allowed)]
     if missed.empty:
         return []
-    labels = map(quote_label, missed["kind"], missed["expiry"], missed["tenor"])
     return [
-        f"{listing(labels)}: the simulated vol misses the model's closed form by more than "
+        f"{_labels(missed)}: the simulated vol misses the model's closed form by more than "
         f"{MOST_ERRORS:g} standard errors and {_MATERIAL_VOL:.0%} of itself. Try more --paths and "
         "--substeps. If it stays, the swaption approximation is poor at these vols: calibrate with "
         "--approximation exact and a larger --shift."

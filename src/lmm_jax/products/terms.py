@@ -1,6 +1,8 @@
 """From a trade to its contract on a model's grid, with its strike fixed."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,14 +57,14 @@ class Grid:
             "to one of them, or calibrate with a higher --frequency."
         )
 
-    def swap(self, trade: trades.Dated, fixed_frequency: int) -> Swaps:
-        """The swap that a trade spans. A frequency of 0 pays on every date."""
-        end = trade.start + trade.tenor
-        if self.date("start", trade.start) == self.date("end", end):
+    def swap(self, start: float, tenor: float, fixed_frequency: int) -> Swaps:
+        """A swap on the grid. A frequency of 0 pays on every date."""
+        end = start + tenor
+        if self.date("start", start) == self.date("end", end):
             raise InputError("it is shorter than one period of the model's grid.")
-        swaps, valid = swaps_on_grid(self.times, [trade.start], [end], fixed_frequency)
+        swaps, valid = swaps_on_grid(self.times, [start], [end], fixed_frequency)
         if not valid[0]:
-            for time in payment_dates(trade.start, end, fixed_frequency):
+            for time in payment_dates(start, end, fixed_frequency):
                 self.date("fixed payment", time)
             raise InputError("its fixed payments are not all on dates of the model's grid.")
         return Swaps(*(field[0] for field in swaps))
@@ -87,15 +89,17 @@ def last_time(trade: trades.Trade) -> float:
     return trade.start + trade.tenor if isinstance(trade, trades.Dated) and not own else np.inf
 
 
-def terms_of(trade: trades.Trade, grid: Grid, *, simulated: bool) -> Terms:
-    """The contract of a trade, or an error that names the trade."""
+@contextlib.contextmanager
+def naming(trade: trades.Trade) -> Iterator[None]:
+    """Put the trade's name on any input error."""
     try:
-        return _terms(trade, grid, simulated)
+        yield
     except InputError as error:
         raise InputError(f"Trade {trade.label}: {error}") from None
 
 
-def _terms(trade: trades.Trade, grid: Grid, simulated: bool) -> Terms:
+def terms_of(trade: trades.Trade, grid: Grid, *, simulated: bool) -> Terms:
+    """The contract of a trade."""
     cash, periods = np.zeros(grid.times.size), np.diff(grid.times)
     compounded = getattr(trade, "rate", "term") == "compounded"
     if compounded and not grid.compounded:
@@ -113,13 +117,15 @@ def _terms(trade: trades.Trade, grid: Grid, simulated: bool) -> Terms:
             cash[grid.date("maturity", trade.start + trade.tenor)] = 1.0
             return Terms(Coupons(cash, 0 * periods))
         case trades.Cap() | trades.Floor():
-            swap = grid.swap(trade, 0)
+            swap = grid.swap(trade.start, trade.tenor, 0)
             strike, sign = grid.strike(trade, swap), 1.0 if isinstance(trade, trades.Cap) else -1.0
             return Terms(Coupons(cash, swap.accruals, strike, sign, True, compounded), strike)
         case trades.AnnuityOption():
             return _annuity_terms(trade, grid)
         case trades.OnSwap():
-            swap = grid.swap(trade, trade.fixed_frequency or grid.fixed_frequency)
+            swap = grid.swap(
+                trade.start, trade.tenor, trade.fixed_frequency or grid.fixed_frequency
+            )
             strike, sign = grid.strike(trade, swap), SIDES[trade.side]
             cash[1:] = -sign * strike * swap.accruals
             if isinstance(trade, trades.Bermudan):
@@ -130,7 +136,7 @@ def _terms(trade: trades.Trade, grid: Grid, simulated: bool) -> Terms:
                     return Terms(SwapOption(swap, strike, sign, in_cash), strike)
                 cash[[swap.start, swap.end]] += sign, -sign
                 return Terms(BondOption(swap.start, cash), strike)
-            floating = grid.swap(trade, 0).accruals
+            floating = grid.swap(trade.start, trade.tenor, 0).accruals
             return Terms(Coupons(cash, floating, 0.0, sign, False, compounded), strike)
     raise InputError("this is not a product that can be priced. Use Payoff for one of your own.")
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from lmm_jax.model.drift import EXPLODED_RATE, discount_of, forward_drift, grown
 from lmm_jax.model.model import Model
 from lmm_jax.model.swap_market import SwapMarketModel, implied_forwards, swap_drift
+from lmm_jax.numerics.running import running_product
 from lmm_jax.simulation import kernels
 from lmm_jax.simulation.settings import Settings
 
@@ -73,9 +74,9 @@ def evolve(model: AnyModel, normals: Float[Array, "step factor path"], method: S
         periods = jnp.expand_dims(accruals, range(1, discounts.ndim))
         return discounts / (periods * _bond(discounts))
 
-    bonds = _running_product(jnp.where(np.tri(size, dtype=bool)[:, :, None], _bond(curves), 1.0))
+    bonds = running_product(jnp.where(np.tri(size, dtype=bool)[:, :, None], _bond(curves), 1.0))
     if method.measure == "spot":
-        deflators = _running_product(_bond(opening))
+        deflators = running_product(_bond(opening))
     else:
         deflators = bonds[-1, :1] / jnp.pad(bonds[-1], ((0, 1), (0, 0)), constant_values=1.0)
     compounded = None if closing is None else rates(closing)
@@ -159,9 +160,3 @@ def _advance(state: Array, moves: _Dynamics, deviation: Array, draw: Array, sche
 
 def _bond(discounts: Array) -> Array:
     return jnp.where(discounts >= 1, _WORTHLESS, 1 - discounts)
-
-
-def _running_product(factors: Array) -> Array:
-    """1, then the products along the first axis. A loop is several times faster than cumprod."""
-    padded = jnp.concatenate([factors, jnp.ones_like(factors[:1])])
-    return jax.lax.scan(lambda total, x: (total * x, total), jnp.ones_like(factors[0]), padded)[1]
