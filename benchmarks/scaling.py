@@ -10,6 +10,7 @@ import lmm_jax as lmm
 from benchmarks.measure import Side, agreement, alternate, clock, compare, peak_gb, reset_peak
 from benchmarks.models import flat_model, our_gradient, our_price, strip
 from benchmarks.results import Check, Options, Row
+from lmm_jax.simulation.martingale import martingale_warnings
 
 KINDS = {"Price": our_price, "Greeks": our_gradient}
 
@@ -49,7 +50,7 @@ def more_paths(options: Options) -> Iterator[Row]:
 def more_rates(options: Options) -> Iterator[Row]:
     """Quarterly grids. Memory is that of the whole process, with all that it has compiled."""
     paths = 8192
-    for rates in options.size((20, 50, 100, 200), (20,)):
+    for rates in options.size((20, 60, 200), (20,)):
         model = flat_model(rates, period=0.25)
         black = lmm.price(model, strip(model)).price
         for kind, side_of in KINDS.items():
@@ -77,9 +78,11 @@ def scenarios(options: Options) -> Iterator[Row]:
         reset_peak()
         seconds, summary = clock(lmm.write_scenarios, model, file, paths=paths)
         peak, rows, size = peak_gb(), pq.read_metadata(file).num_rows, file.stat().st_size
-    _, curve, simulated, errors, _ = summary.bonds.to_numpy().T
+    bonds = summary.bonds
+    miss = 1e4 * (np.log(bonds["simulated"] / bonds["curve"]) / bonds["maturity"]).abs().max()
+    worst = f"{miss:.2g} bp of yield and {bonds['z'].abs().max():.1f} standard errors"
     checks = [
-        agreement("bonds and the curve", simulated, errors, curve, np.zeros_like(curve)),
+        Check(f"martingale test: bonds within {worst}", not martingale_warnings(bonds)),
         Check(f"{rows:,} rows, {size / 1e9:.2g} GB", rows == 51 * paths),
     ]
     work = f"{paths:,} annual 50-year scenarios to Parquet, 5 factors, two cores"
