@@ -51,7 +51,7 @@ def test_few_instruments_take_most_of_the_parallel_risk_and_report_the_rest(eur_
         [0, 6],
         [0, 10],
     ]
-    assert 0.1 < cover.vega_left < 2 and 0 < cover.delta_left < 0.5
+    assert 0.1 < cover.vega_left < 0.6 and 0 < cover.delta_left < 0.5
     assert abs(cover.vegas["left"].sum()) < 0.1 * cover.vegas["value"].sum()
 
 

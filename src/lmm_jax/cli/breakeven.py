@@ -4,19 +4,11 @@ import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from lmm_jax.cli.groups import Json
-from lmm_jax.cli.history import (
-    Basis,
-    HistoryFile,
-    check_outputs,
-    option,
-    print_vols,
-    tenor_list,
-    vol_unit,
-    write_outputs,
-)
+from lmm_jax.cli.groups import Json, option
+from lmm_jax.cli.history import Basis, HistoryFile, print_vols
 from lmm_jax.cli.inputs import HistoryFormat
 from lmm_jax.cli.output import note, number, print_json, print_table, progress, say
+from lmm_jax.cli.tables import check_outputs, tenor_list, vol_unit, write_outputs
 from lmm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -150,7 +142,7 @@ def _one(
 
     strikes = [parse_strike(part) for text in one.strikes or ["ATM"] for part in text.split(",")]
     extra = [] if one.percentiles is None else _numbers("--percentiles", one.percentiles)
-    check_outputs(file, one.out)
+    check_outputs([file], tables=[one.out])
     market = _market(one, strikes, options)
     history = reading.read(file)
     with progress("Hedging"):
@@ -263,7 +255,7 @@ def _surface(
     from lmm_jax.history.surface import breakeven_vols
 
     paths = {"swaption": surface.swaptions_out, "caplet": surface.caplets_out}
-    check_outputs(file, *paths.values())
+    check_outputs([file], tables=paths.values())
     kinds = [kind for kind, path in paths.items() if path is not None]
     for name in ("expiries", "tenors"):
         if getattr(surface, name) is not None:

@@ -7,22 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lmm_jax.cli.groups import Json
+from lmm_jax.cli.groups import Json, option
 from lmm_jax.cli.inputs import HistoryFormat
-from lmm_jax.cli.output import note, number, print_json, print_table, say
-from lmm_jax.errors import InputError
+from lmm_jax.cli.output import number, print_json, print_table, say
+from lmm_jax.cli.tables import check_outputs, print_matrix, tenor_list, vol_unit, write_outputs
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from lmm_jax.history.estimate import HistoryEstimate
     from lmm_jax.market.quotes import Quotes
 
 _SHOWN_RATES, _SHOWN_COMPONENTS = 12, 6
-
-
-def option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
 HistoryFile = Annotated[
@@ -77,7 +71,7 @@ def history(
     """Estimate correlation, principal components and swap-rate vols from past curves."""
     from lmm_jax.history.estimate import estimate_history
 
-    check_outputs(file, vols_out, correlation_out)
+    check_outputs([file], tables=[vols_out, correlation_out])
     estimate = estimate_history(
         reading.read(file),
         estimator=estimator,
@@ -96,55 +90,9 @@ def history(
         _show(estimate, estimator)
 
 
-def tenor_list(text: str) -> list[float]:
-    """Years from a list such as `6M,1,2Y`."""
-    from lmm_jax.market.tenors import parse_tenor
-
-    return [parse_tenor(part) for part in text.split(",")]
-
-
-def check_outputs(source: Path, *paths: Path | None) -> None:
-    """Refuse tables that cannot be written, or that would replace the history or each other."""
-    from lmm_jax.io.export import check_table_path
-
-    taken = {source.resolve()}
-    for path in filter(None, paths):
-        check_table_path(path)
-        if path.resolve() in taken:
-            raise InputError(f"{path} is named twice. Give each output a file of its own.")
-        taken.add(path.resolve())
-
-
-def write_outputs(*tables: tuple[Any, Path | None]) -> None:
-    from lmm_jax.io.export import write_table
-
-    for table, path in tables:
-        if path is not None:
-            write_table(table, path)
-            note(f"Wrote {path}")
-
-
-def vol_unit(vol_type: str, shift: float) -> tuple[str, float]:
-    """How a table names and scales vols."""
-    if vol_type == "normal":
-        return "normal, bp", 1e4
-    return f"Black shifted by {shift:.2%}, %" if shift else "Black, %", 100.0
-
-
 def print_vols(title: str, vols: "Quotes") -> None:
     unit, scale = vol_unit(vols.vol_type, vols.shift)
-    _print_matrix(f"{title} ({unit})", "Expiry", vols.to_frame(), ".1f", scale)
-
-
-def _print_matrix(title: str, corner: str, table: "pd.DataFrame", form: str, scale: float) -> None:
-    from lmm_jax.market.tenors import tenor_label
-
-    headings = [c.capitalize() if isinstance(c, str) else tenor_label(c) for c in table.columns]
-    rows = (
-        [tenor_label(time), *(number(value, form, scale) for value in row)]
-        for time, row in table.iterrows()
-    )
-    print_table(title, [corner, *headings], rows)
+    print_matrix(f"{title} ({unit})", "Expiry", vols.to_frame(), ".1f", scale)
 
 
 def _show(estimate: "HistoryEstimate", estimator: str) -> None:
@@ -158,7 +106,7 @@ def _show(estimate: "HistoryEstimate", estimator: str) -> None:
     every = -(-len(estimate.correlation) // _SHOWN_RATES)
     part = f" (one rate in {every}; --correlation-out has all)" if every > 1 else ""
     shown = estimate.correlation.iloc[::every, ::every]
-    _print_matrix(f"Correlation of forward rates{part}", "Reset", shown, ".2f", 1.0)
+    print_matrix(f"Correlation of forward rates{part}", "Reset", shown, ".2f", 1.0)
     shares: Sequence[Any] = estimate.explained_variance[:_SHOWN_COMPONENTS].tolist()
     print_table(
         "Principal components of the correlation",

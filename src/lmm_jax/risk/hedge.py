@@ -25,8 +25,7 @@ from lmm_jax.risk.chain import chain_of
 from lmm_jax.risk.greeks import Greeks, greeks, sensitivities
 
 MARKS = ("market", "model")
-# Quotes move together: this much in common with a neighbour, fading with the distance in the
-# logarithms of expiry and tenor.
+# A quote or node has this much in common with a neighbour, fading with their distance in log time.
 _COMMON_SHARE, _REACH = 0.9, 3.0
 
 
@@ -34,7 +33,8 @@ _COMMON_SHARE, _REACH = 0.9, 3.0
 class Hedge:
     """`instruments` (id, product, start, tenor, strike, notional) are at-the-money payers, and
     `trades` are the same as objects. `deltas` and `vegas` give the book's `value`, and what is
-    `left` with the hedge. `delta_left` and `vega_left` are the shares left, by root sum of squares.
+    `left` with the hedge. `delta_left` and `vega_left` are the shares left of the standard
+    deviation of profit and loss, when neighbouring quotes and nodes move together.
     """
 
     instruments: pd.DataFrame
@@ -58,9 +58,9 @@ def hedge(
     """Hedge trades, with the `options` of `greeks`, or Greeks that you already have.
 
     `swaptions` restricts the hedge to some quotes, as `(expiry, tenor)`, and `swaps` to swaps from
-    today to some maturities. With too few swaptions to cancel every vega, the hedge minimises the
-    variance left when neighbouring quotes move together. `mark` says whether a hedging swaption is
-    valued at its `market` quote or by the `model`, which differ unless the fit is exact.
+    today to some maturities. With too few of them to cancel everything, the hedge leaves as little
+    as it can. `mark` says whether a hedging swaption is valued at its `market` quote or by the
+    `model`, which differ unless the fit is exact.
     """
     needs_calibration(calibration, "A hedge")
     check_choice("The mark", mark, MARKS)
@@ -85,12 +85,15 @@ def hedge(
         deltas[:count], vegas[:count] = slopes.zero_rates[0], slopes.vols[0]
 
     notionals = np.zeros(len(trades))
-    root = np.linalg.cholesky(_comovement(risk.vegas)).T
-    notionals[:count] = _cancel(vega @ root.T, vegas[:count] @ root.T)
+    vol_moves = _moves(risk.vegas[["expiry", "tenor"]].to_numpy())
+    rate_moves = _moves(risk.deltas[["time"]].to_numpy())
+    notionals[:count] = _cancel(vega @ vol_moves, vegas[:count] @ vol_moves)
     needed = np.arange(count, len(trades))
     if swaps is None:
         needed = needed[_independent(deltas[needed])]
-    notionals[needed] = _cancel(delta + notionals @ deltas, deltas[needed])
+    notionals[needed] = _cancel(
+        (delta + notionals @ deltas) @ rate_moves, deltas[needed] @ rate_moves
+    )
     held = sorted([*range(count), *needed], key=lambda k: (k >= count, starts[k], tenors[k]))
     named = [
         dataclasses.replace(trades[k], notional=float(notionals[k]), id=f"hedge {trades[k].label}")
@@ -106,8 +109,8 @@ def hedge(
         trades=tuple(named),
         deltas=risk.deltas.assign(left=left[0]),
         vegas=risk.vegas.assign(left=left[1]),
-        delta_left=_share(left[0], delta),
-        vega_left=_share(left[1], vega),
+        delta_left=_share(left[0] @ rate_moves, delta @ rate_moves),
+        vega_left=_share(left[1] @ vol_moves, vega @ vol_moves),
         warnings=warn([] if risk.historical_vegas.empty else unhedged),
     )
 
@@ -184,10 +187,12 @@ def _marks(curve: Curve, times: Array, swaps: Swaps, vols: Array, convention: Co
     return strikes, jax.jacfwd(prices)(curve.zero_rates, vols), vegas
 
 
-def _comovement(quotes: pd.DataFrame) -> np.ndarray:
-    places = np.log(0.5 + quotes[["expiry", "tenor"]].to_numpy())
+def _moves(times: np.ndarray) -> np.ndarray:
+    """Independent moves, in columns, of quotes or nodes that move with their neighbours."""
+    places = np.log(0.5 + times)
     distance = np.abs(places[:, None] - places[None, :]).sum(axis=2)
-    return _COMMON_SHARE * np.exp(-distance / _REACH) + (1 - _COMMON_SHARE) * np.eye(len(places))
+    common = _COMMON_SHARE * np.exp(-distance / _REACH)
+    return np.linalg.cholesky(common + (1 - _COMMON_SHARE) * np.eye(len(places)))
 
 
 def _cancel(risk: np.ndarray, exposures: np.ndarray) -> np.ndarray:

@@ -1,0 +1,69 @@
+import pandas as pd
+import pytest
+
+import lmm_jax as lmm
+
+HEADER = "id,product,start,tenor,strike,side,notional\n"
+
+
+@pytest.fixture
+def files(eur_fit, tmp_path):
+    lmm.save(eur_fit, tmp_path / "model.json")
+    (tmp_path / "t.csv").write_text(HEADER + "[b]=1,swaption,3,6,4%,,1e6\nbond,bond,0,7,,,100\n")
+    return tmp_path / "model.json", tmp_path / "t.csv"
+
+
+def test_json_holds_plain_derivatives_by_trade(cli, files, eur_fit):
+    option, bond = cli("risk", *files, "--json").json["trades"]
+    expected = lmm.greeks(eur_fit, lmm.Swaption(start=3, tenor=6, strike=0.04, notional=1e6))
+    assert option["id"] == "[b]=1" and option["price"] == pytest.approx(expected.price)
+    assert option["vega"][25] == {
+        "kind": "swaption",
+        "expiry": 3,
+        "tenor": 6,
+        "value": pytest.approx(expected.vega.loc[3, 6]),
+        "std_error": 0,
+    }
+    assert bond["delta"][6] == {
+        "time": 7,
+        "value": pytest.approx(-7 * bond["price"]),
+        "std_error": 0,
+    }
+
+
+def test_tables_are_per_basis_point_and_the_hedge_can_be_restricted(cli, files, tmp_path):
+    flags = ["--hedge", "--hedge-swaptions", "3Yx6Y", "--hedge-swaps", "3Y,9Y", "--gamma"]
+    done = cli("risk", *files, *flags, "--out", tmp_path / "risk.xlsx")
+    assert "== [b]=1 ==" in done.out and "per vol point" in done.out and "Risk left" in done.out
+    assert "-0.05550" in done.out  # 7 years times 100 times 0.79281, per basis point.
+    sheets = pd.read_excel(tmp_path / "risk.xlsx", sheet_name=None)
+    assert sheets["hedge"]["product"].tolist() == ["swaption", "swap", "swap"]
+    assert sheets["summary"]["id"].tolist() == ["[b]=1", "bond", "book"]
+
+
+@pytest.mark.parametrize(
+    ("row", "flags", "words"),
+    [
+        ("late,swaption,15,10,ATM,,", [], "late"),
+        ("odd,swaption,1.5,2,ATM,,", [], "odd"),
+        ("a,swap,0,2,ATM,,", ["--hedge-swaps", "2Y"], "without --hedge"),
+        ("a,swap,0,2,ATM,,", ["--hedge", "--hedge-swaptions", "5Y"], "1Yx5Y"),
+    ],
+)
+def test_bad_input_is_named(cli, files, row, flags, words):
+    files[1].write_text(HEADER + row + "\n")
+    done = cli("risk", *files, *flags)
+    assert (done.code, done.out) == (2, "") and words in done.err.splitlines()[-1]
+
+
+def test_stress_shows_each_scenario_and_needs_a_calibration(cli, tmp_path):
+    quotes = lmm.Quotes.swaptions([1, 2], [1, 2], [[0.2, 0.19], [0.2, 0.18]], vol_type="black")
+    market = lmm.Market(lmm.Curve([1, 10], [0.03, 0.04]), swaptions=quotes)
+    fit = lmm.calibrate(market, method="cascade")
+    lmm.save(fit, tmp_path / "m.json")
+    base, up, *_ = cli("stress", tmp_path / "m.json", "--json").json["scenarios"]
+    assert base["term_structure"][:2] == pytest.approx([0.2, 0.2])
+    assert up["term_structure"][:2] == pytest.approx([0.21, 0.21])
+    assert "without 2Y×2Y" in cli("stress", tmp_path / "m.json").out
+    lmm.save(fit.model, tmp_path / "m.json")
+    assert cli("stress", tmp_path / "m.json").code == 2
