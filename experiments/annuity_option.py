@@ -3,7 +3,7 @@
 This is the liability that Moodliyar (2016) calibrates for. The thesis does not price one, so there
 are no published numbers beside ours. The curve and the Gompertz mortality are illustrative.
 
-Lognormal rates explode at these vols, so everything is run with no shift and with a large one.
+Lognormal rates explode at these vols, so a full run repeats everything with a large shift.
 Amounts are for a fund of a million, vegas are per vol point, and deltas are per bp.
 """
 
@@ -21,7 +21,7 @@ from lmm_jax.market.tenors import cell_label
 
 OPTION = lmm.AnnuityOption(start=10, tenor=10, strike="8%", age=65, notional=1e6)
 WEIGHTS, QUICK_WEIGHTS = (0.1, 1.0, 3.0, 10.0, 30.0, 100.0), (1.0, 100.0)
-SHIFTS = (0.0, 0.5)
+SHIFTS, QUICK_SHIFTS = (0.0, 0.5), (0.0,)
 SEED = 0
 CASE = ["shift", "market_weight"]
 
@@ -69,17 +69,19 @@ def by_case(rows: pd.DataFrame, label: str, values: Any) -> pd.DataFrame:
 def draw(summary: pd.DataFrame, hedge: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     price, vega, notionals = figure.subplots(1, 3, subplot_kw={"xscale": "log"})
-    for shift, style in zip(SHIFTS, ("--o", "-o"), strict=True):
+    shifts = summary.index.unique("shift")
+    for shift in shifts:
+        style = "-o" if shift == shifts[-1] else "--o"
         rows, name = summary.loc[shift], f"shift {shift:.0%}"
         price.errorbar(rows.index, rows["price"], 2 * rows["std_error"], fmt=style, label=name)
         vega.plot(rows["vega"], style, color="C0", label=f"Quotes, {name}")
         vega.plot(rows["historical"], style, color="C1", label=f"History, {name}")
-    swaptions = hedge[hedge["id"].str.contains("swaption") & (hedge["shift"] == SHIFTS[-1])]
+    swaptions = hedge[hedge["id"].str.contains("swaption") & (hedge["shift"] == shifts[-1])]
     for name, rows in swaptions.groupby("id", sort=False):
         notionals.plot(rows["market_weight"], rows["notional"] / 1e3, "-o", label=name.split()[-1])
     price.set(title="Price, ± 2 standard errors", ylabel="For a fund of a million")
     vega.set(title="Total vega", ylabel="Per vol point")
-    notionals.set(title=f"Hedging swaptions, shift {SHIFTS[-1]:.0%}", ylabel="Notional (thousands)")
+    notionals.set(title=f"Hedging swaptions, shift {shifts[-1]:.0%}", ylabel="Notional (thousands)")
     for axes in figure.axes:
         axes.set_xlabel("Market weight")
         axes.grid(alpha=0.3)
@@ -89,11 +91,12 @@ def draw(summary: pd.DataFrame, hedge: pd.DataFrame) -> Figure:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parser(__file__, __doc__).parse_args(arguments)
-    weights, paths = (QUICK_WEIGHTS, 2**12) if options.quick else (WEIGHTS, 2**16)
+    cases = (QUICK_SHIFTS, QUICK_WEIGHTS) if options.quick else (SHIFTS, WEIGHTS)
+    paths = 2**12 if options.quick else 2**16
     with warnings.catch_warnings():
         # They are printed below, each with its case.
         warnings.simplefilter("ignore", lmm.LmmWarning)
-        runs = [run(shift, weight, paths) for shift, weight in itertools.product(SHIFTS, weights)]
+        runs = [run(shift, weight, paths) for shift, weight in itertools.product(*cases)]
     found = {name: pd.concat(each[name] for each in runs) for name in runs[0]}
     out, summary = Output(options.out), found["summary"].set_index(CASE)
     print(f"{OPTION}\n{paths:,} paths, seed {SEED}\n")

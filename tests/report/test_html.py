@@ -121,6 +121,7 @@ def test_bad_requests_are_refused_and_leave_no_file(
         "`greeks` comes from": {
             "greeks": dataclasses.replace(made_up_greeks, vegas=made_up_greeks.vegas[:0])
         },
+        "other trades": {"greeks": made_up_greeks, "trades": lmm.Bond(tenor=1)},
         "leave out seed": {"validation": eur_validation, "seed": 1},
         "simulation option": {"path_count": 100},
         "result of `validate`": {"validation": made_up_greeks},

@@ -87,7 +87,7 @@ def panels(rows: Sequence[int], *, height: float = 3.4, width: float = 9.0) -> l
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize=TEXT_SIZE)
             axes.set_axisbelow(True)
-            axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+            axes.locator_params(nbins=7, steps=[1, 2, 5, 10])
             made.append(axes)
     return made
 
@@ -134,10 +134,10 @@ def colour_bar(axes: Axes, image: Any, text: str) -> None:
     narrow(axes, right=_COLOUR_BAR)
     width = inches(axes)[0]
     place = axes.inset_axes((1 + 0.1 / width, 0, 0.12 / width, 1))
-    bar = axes.figure.colorbar(image, cax=place, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
+    bar = axes.figure.colorbar(image, cax=place, ticks=MaxNLocator(7, steps=[1, 2, 5, 10]))
     bar.set_label(text, fontsize=TEXT_SIZE)
     place.tick_params(labelsize=TEXT_SIZE)
-    place.yaxis.set_label_coords(1 + 0.52 / 0.12, 0.5)
+    place.yaxis.set_label_coords(1 + 0.46 / 0.12, 0.5)
 
 
 def name_ticks(axis: Any, places: Any, names: Sequence[str], most: float) -> None:

@@ -54,6 +54,10 @@ def write_report(
     settings = Settings.from_keywords(simulation)
     _check_results(calibration, validation, greeks)
     book = [] if trades is None else list(trades) if isinstance(trades, Iterable) else [trades]
+    if book and greeks is not None:
+        names = [trade.label for trade in book]
+        if [each.id for each in greeks.trades or [greeks]] not in (names, ["book"]):
+            raise InputError("`greeks` is for other trades. Leave it out, or leave out `trades`.")
     if simulation and validation is not None and (greeks is not None or not book):
         raise InputError(f"The results are already computed: leave out {', '.join(simulation)}.")
     if plots_folder is not None:
@@ -188,7 +192,8 @@ def _inputs(fit: Calibration) -> list[Markup]:
     if market.caplets is not None and not np.isin(market.caplets.vols, listed).all():
         parts.append(tables.as_given("Caplets as quoted, before conversion", market.caplets))
     if market.caps is not None:
-        title = f"Caps as quoted, with {market.caps.frequency} {market.caps.rate} caplets a year"
+        period = tenor_label(1 / market.caps.frequency)
+        title = f"Caps as quoted, on {period} {market.caps.rate} rates"
         parts.append(tables.as_given(title, market.caps))
     if market.historical_vols is not None:
         title = "Historical vols" + ("" if fit.settings.blend else ": not used without a blend")

@@ -31,7 +31,7 @@ table { border-collapse: collapse; font-size: .85em; font-variant-numeric: tabul
 .by4 table { flex: 0 1 25%; }
 th, td { padding: .15em .5em; text-align: left; border-bottom: 1px solid #e1e4e8; }
 thead th { vertical-align: bottom; border-color: #70757d; }
-tr { break-inside: avoid; }
+tr, p { break-inside: avoid; }
 .number { text-align: right; }
 td.number { white-space: nowrap; }
 .facts { width: 100%; table-layout: fixed; }
@@ -41,6 +41,7 @@ pre { margin: 0; font-size: .85em; white-space: pre-wrap; }
 @media print {
   body { font-size: 9.5pt; margin: 0; padding: 0; max-width: none; }
   nav { display: none; }
+  pre { font-size: 5.5pt; }
   .tables { overflow: visible; }
 }
 """
@@ -103,7 +104,8 @@ def table(columns: Mapping[str, Iterable[Any]], *, abreast: int = 1) -> Markup:
         return tag("tr", *(tag(name, x, css=css) for x, css in zip(cells, styles, strict=True)))
 
     rows = [row("td", cells) for cells in zip(*columns.values(), strict=True)]
-    size, head = max(6, math.ceil(len(rows) / abreast)), tag("thead", row("th", columns))
+    count = min(abreast, math.ceil(len(rows) / 8))
+    size, head = math.ceil(len(rows) / count), tag("thead", row("th", columns))
     parts = (rows[first : first + size] for first in range(0, len(rows), size))
     made = (tag("table", head, tag("tbody", *part)) for part in parts)
     return tag("div", *made, css=f"tables by{abreast}")

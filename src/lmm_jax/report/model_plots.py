@@ -33,7 +33,8 @@ def term_structure(source: Any) -> Figure:
     model, (axes,) = _forward_model(source), canvas.panels([1], height=3.0)
     times, vols = np.asarray(model.times), 100 * np.asarray(model.term_structure)
     style = ".-" if times.size <= 60 else "-"
-    steps = np.unique(np.linspace(0, 0.75 * (times.size - 3), _MOST_LINES).round().astype(int))
+    dates = np.linspace(0, 0.75 * times[-3], _MOST_LINES).round(0 if times[-3] >= 5 else 2)
+    steps = np.unique(np.abs(times[:-2, None] - dates[None, :]).argmin(axis=0))
     colours = colormaps["viridis"](np.linspace(0, 0.85, steps.size))
     for step, colour in zip(steps, colours, strict=True):
         text = f"In {tenor_label(times[step])}" if step else "Today"

@@ -10,7 +10,6 @@ import pandas as pd
 from lmm_jax.calibration.result import Calibration
 from lmm_jax.market.curve import Curve
 from lmm_jax.market.quotes import Market, Quotes, quote_label
-from lmm_jax.market.tenors import tenor_label
 from lmm_jax.model.model import Model
 from lmm_jax.products.trades import Trade
 from lmm_jax.report.canvas import Unit, by_convention, kind_name
@@ -47,7 +46,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         text = np.array2string(array, 400, 3, suppress_small=True, threshold=_MOST_PRINTED)
         yield name, tag("pre", text)
     else:
-        yield name, f"{array:.6g}" if array.dtype.kind == "f" else array.item()
+        yield name, f"{array:,.12g}" if array.dtype.kind == "f" else array.item()
 
 
 def curve(nodes: Curve) -> Markup:
@@ -58,7 +57,7 @@ def curve(nodes: Curve) -> Markup:
 
 def grid(model: Model) -> Markup:
     columns = {
-        "Reset": map(tenor_label, np.asarray(model.times)[:-1]),
+        "Reset (years)": _years(np.asarray(model.times)[:-1]),
         "Forward (%)": numbers(100 * np.asarray(model.forwards), 4),
         vol_label(model.shift): numbers(100 * np.asarray(model.term_structure)[0], 2),
     }
@@ -109,7 +108,7 @@ def fit_summary(calibration: Calibration) -> dict[str, str]:
 def bonds(rows: pd.DataFrame) -> Markup:
     misses, errors = yield_misses(rows)
     columns = {
-        "Maturity": map(tenor_label, rows["maturity"]),
+        "Years": _years(rows["maturity"]),
         "Curve": numbers(rows["curve"], 6),
         "Simulated": numbers(rows["simulated"], 6),
         "Miss (bp)": numbers(misses, 3),
@@ -213,6 +212,10 @@ def _vols(rows: pd.DataFrame, unit: Unit, names: dict[str, str], digits: int) ->
         f"{heading} ({unit.symbol})": numbers(unit.scale * rows[name], digits)
         for heading, name in names.items()
     }
+
+
+def _years(times: Any) -> Numbers:
+    return numbers(times, 2 if np.any(np.round(times, 4) % 1) else 0)
 
 
 def _weights(weights: Any) -> dict[str, Any]:
