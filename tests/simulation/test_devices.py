@@ -14,6 +14,7 @@ import pytest
 import lmm_jax as lmm
 from lmm_jax.simulation.devices import block_size
 from lmm_jax.simulation.settings import Settings
+from tests.simulation import worker
 from tests.simulation.models import PLAIN
 from tests.support import ROOT
 
@@ -30,11 +31,8 @@ def run(command, devices):
 
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("alone")
-    run([*WORKER, folder], devices=1)
-    return json.loads((folder / "results.json").read_text())[1], pd.read_parquet(
-        folder / "set.parquet"
-    )
+    file = tmp_path_factory.mktemp("alone") / "set.parquet"
+    return worker.results(file), pd.read_parquet(file)
 
 
 def check_same(alone, results, scenarios, devices):
@@ -46,9 +44,10 @@ def check_same(alone, results, scenarios, devices):
 
 
 @pytest.mark.slow
-def test_three_devices_give_the_answers_of_one(alone, tmp_path):
-    run([*WORKER, tmp_path], devices=3)
-    check_same(alone, tmp_path / "results.json", tmp_path / "set.parquet", 3)
+def test_the_number_of_devices_changes_nothing(alone, tmp_path):
+    devices = 5 if jax.device_count() == 3 else 3
+    run([*WORKER, tmp_path], devices=devices)
+    check_same(alone, tmp_path / "results.json", tmp_path / "set.parquet", devices)
 
 
 @pytest.mark.slow
@@ -57,8 +56,8 @@ def test_two_processes_give_the_answers_of_one(alone, tmp_path):
         subprocess.run([*ISOLATED, "ip link set lo up"], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("needs a network namespace, which `unshare` and `ip` cannot make here")
-    worker = shlex.join(["timeout", "800", *WORKER, str(tmp_path)])
-    run([*ISOLATED, f"ip link set lo up; {worker} 0 & {worker} 1 && wait $!"], devices=1)
+    launch = shlex.join(["timeout", "800", *WORKER, str(tmp_path)])
+    run([*ISOLATED, f"ip link set lo up; {launch} 0 & {launch} 1 && wait $!"], devices=1)
     for rank in (0, 1):
         check_same(alone, tmp_path / f"results{rank}.json", tmp_path / "set0.parquet", 2)
     assert not (tmp_path / "set1.parquet").exists()

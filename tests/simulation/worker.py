@@ -8,6 +8,20 @@ import jax
 
 import lmm_jax as lmm
 
+
+def results(file):
+    from tests.simulation.models import PLAIN
+
+    pricer = lmm.pricer(PLAIN, lmm.Swaption(start=1, tenor=5), engine="mc", paths=20_000)
+    summary = lmm.write_scenarios(PLAIN, file, tenors=[1, 3], paths=9000)
+    return {
+        "prices": pricer.replicates(PLAIN).tolist(),
+        "pure": float(jax.jit(pricer)(jax.device_get(PLAIN))),
+        "deltas": pricer.gradients(PLAIN, total=True)[1].forwards.tolist(),
+        "bonds": summary.bonds["simulated"].tolist(),
+    }
+
+
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), "".join(sys.argv[2:])
     if rank:
@@ -19,15 +33,5 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    from tests.simulation.models import PLAIN
-
-    trade = lmm.Bermudan(start=1, tenor=5)
-    pricer = lmm.pricer(PLAIN, trade, paths=20_000, training_paths=2000)
-    summary = lmm.write_scenarios(PLAIN, folder / f"set{rank}.parquet", tenors=[1], paths=9000)
-    results = {
-        "prices": pricer.replicates(PLAIN).tolist(),
-        "pure": float(jax.jit(pricer)(jax.device_get(PLAIN))),
-        "deltas": pricer.gradients(PLAIN, total=True)[1].forwards.tolist(),
-        "bonds": summary.bonds["simulated"].tolist(),
-    }
-    (folder / f"results{rank}.json").write_text(json.dumps([jax.device_count(), results]))
+    found = [jax.device_count(), results(folder / f"set{rank}.parquet")]
+    (folder / f"results{rank}.json").write_text(json.dumps(found))
