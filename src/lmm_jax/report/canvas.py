@@ -150,7 +150,8 @@ def quote_axis(axes: Axes, rows: pd.DataFrame) -> tuple[np.ndarray, str]:
 
     Swaptions stand in groups by expiry, with a gap between groups. `rows` are in that order.
     """
-    kind, expiries, tenors = rows["kind"].iloc[0], *rows[["expiry", "tenor"]].to_numpy().T
+    kind = rows["kind"].iloc[0]
+    expiries, tenors = rows[["expiry", "tenor"]].to_numpy().T
     if kind in ("caplet", "cap"):
         name = "Maturity (years)" if kind == "cap" else "Reset (years)"
         return tenors if kind == "cap" else expiries, name

@@ -92,7 +92,7 @@ def stress(stress_result: Stress) -> Figure:
     right.barh(np.arange(order.size), np.nan_to_num(moves[order]), 0.7, color=BLUE)
     right.set_yticks(np.arange(order.size), table["scenario"][order])
     for place in np.flatnonzero(np.isnan(moves[order])):
-        right.text(0, place, " no model found", va="center", fontsize=canvas.TEXT_SIZE)
+        right.text(0, float(place), " no model found", va="center", fontsize=canvas.TEXT_SIZE)
     right.invert_yaxis()
     right.axvline(0, color="black", linewidth=0.6)
     title = f"Largest moves, {order.size} of {len(table) - 1}"
