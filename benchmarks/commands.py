@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import breakeven
 from benchmarks.results import Check, Missing, Options, Row
 
 MARKET = "usd-2026-normal"
@@ -119,12 +118,14 @@ def quarterly(options: Options) -> Iterator[Row]:
 def history(options: Options) -> Iterator[Row]:
     if options.history is None:
         raise Missing("no --history")
-    found = breakeven.run(options.history)
-    works = {
-        "history": "`lmm-jax history`, {returns:,} daily returns, cold",
-        "matrix": "`lmm-jax breakeven`, {cells} swaptions, {roots:,} roots, cold",
-    }
-    for name, label in works.items():
-        work = label.format(**found[name])
-        yield Row(work=f"{work}: time", ours=found[name]["seconds"])
-        yield Row(work=f"{work}: peak memory", ours=found[name]["peak_gb"], unit="GB")
+    with tempfile.TemporaryDirectory() as folder:
+        estimating = _command(folder, "history", options.history, "--json")
+        flags = ["--swaptions-out", "swaptions.csv", "--step", options.size(5, 100), "--json"]
+        hedging = _command(folder, "breakeven", options.history, *flags)
+    work = f"`lmm-jax history`, {json.loads(estimating.output)['returns']:,} daily returns, cold"
+    yield Row(work=work, ours=estimating.seconds, at_most=10)
+    cells = json.loads(hedging.output)["vols"]
+    roots = sum(cell["windows"] - cell["no_root"] for cell in cells)
+    work = f"`lmm-jax breakeven`, {len(cells)} swaptions, {roots:,} roots, cold"
+    yield Row(work=f"{work}: time", ours=hedging.seconds, at_most=60)
+    yield Row(work=f"{work}: peak memory", ours=hedging.peak_gb, unit="GB", at_most=4)
