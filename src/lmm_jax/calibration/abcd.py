@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -89,33 +90,30 @@ def _fit_caplets(times: Array, caplets: Array) -> tuple[Array, Array, Array, Arr
     it, and so on; and whether both fits converged."""
     resets, flat = times[1:-1], volatility.Abcd(a=0.0, b=0.0, d=1.0)
 
-    def errors(variances: Array) -> Array:
-        return 100 * (jnp.cumsum(variances) - caplets) / jnp.mean(caplets)
+    def build(x: Array) -> tuple[Array, Array, Array]:
+        form = flat.unpacked(x[:4])
+        a, b, c, d = curve = jnp.stack([form.a, form.b, form.c, form.d])
+        # Every x gives a positive multiplier.
+        g = jnp.stack([jnp.expm1(x[4]), jnp.exp(x[4]) * jnp.tanh(x[5]), jnp.exp(x[6])])
+        plain = abcd_covariance(a, b, c, d, 0.0, times[1], resets, resets)
+        return curve, g, plain * (1 + g[0] + g[1] * jnp.cos(g[2] * resets))
 
-    def curve(x: Array) -> tuple[Array, Array]:
-        form = flat.unpacked(x)
-        a, b, c, d = parameters = jnp.stack([form.a, form.b, form.c, form.d])
-        return parameters, abcd_covariance(a, b, c, d, 0.0, times[1], resets, resets)
+    def stage(before: Array, free: Array) -> tuple[Array, Array]:
+        def residuals(x: Array) -> Array:
+            held, x = jnp.where(free, 0.0, x - before), jnp.where(free, x, before)
+            errors = 100 * (jnp.cumsum(build(x)[2]) - caplets) / jnp.mean(caplets)
+            ridge = jnp.append(flat.unpacked(x[:4]).penalty(times), x[4:] - _USUAL_COSINE)
+            return jnp.concatenate([errors, _CAPLET_RIDGE * ridge, held])
 
-    def curve_residuals(x: Array) -> Array:
-        ridge = _CAPLET_RIDGE * flat.unpacked(x).penalty(times)
-        return jnp.concatenate([errors(curve(x)[1]), ridge])
+        found = least_squares(residuals, before, max_steps=_CAPLET_STEPS)
+        return found.parameters, found.converged
 
     level = 0.5 * jnp.log(jnp.sum(caplets) / jnp.sum(resets))
-    start = jnp.array([0.0, 0.0, np.log(flat.c), level])
-    first = least_squares(curve_residuals, start, max_steps=_CAPLET_STEPS)
-    parameters, plain = curve(first.parameters)
-
-    def cosine(x: Array) -> tuple[Array, Array]:
-        # Every x gives a positive multiplier.
-        g = jnp.stack([jnp.expm1(x[0]), jnp.exp(x[0]) * jnp.tanh(x[1]), jnp.exp(x[2])])
-        return g, plain * (1 + g[0] + g[1] * jnp.cos(g[2] * resets))
-
-    def cosine_residuals(x: Array) -> Array:
-        return jnp.concatenate([errors(cosine(x)[1]), _CAPLET_RIDGE * (x - _USUAL_COSINE)])
-
-    second = least_squares(cosine_residuals, jnp.array(_USUAL_COSINE), max_steps=_CAPLET_STEPS)
-    return parameters, *cosine(second.parameters), first.converged & second.converged
+    start = jnp.array([0.0, 0.0, np.log(flat.c), level, *_USUAL_COSINE])
+    # The curve and then the cosine, as one loop so that the search is compiled once.
+    is_curve = np.arange(start.size) < 4
+    x, converged = jax.lax.scan(stage, start, np.stack([is_curve, ~is_curve]))
+    return *build(x), jnp.all(converged)
 
 
 def _angles(x: Array, resets: Array) -> Float[Array, "2 rate"]:
