@@ -140,7 +140,7 @@ def test_thirty_years_of_half_yearly_rates_with_annual_swaps_and_a_shift():
     assert np.abs(caplets).max() < 1e-10
     assert any("6M×354M" in warning and "interpolated" in warning for warning in found.warnings)
 
-    vols = market.caplets.vols * np.where(resets == 27, 3.0, 1.0)
+    vols = market.caplets.vols * np.where(resets == 27, 15.0, 1.0)
     market = dataclasses.replace(market, caplets=dataclasses.replace(market.caplets, vols=vols))
     found = lmm.calibrate(market, method=lmm.Coterminal(priority="caplets"), frequency=2)
     assert abs(errors(found, "caplet")[53]) < 1e-8
