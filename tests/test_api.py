@@ -14,9 +14,9 @@ from tests.support import ROOT
 
 RECORD = ROOT / "tests" / "fixtures" / "public-api.txt"
 # Members that the library's own layers call, which the manual does not offer.
-INTERNAL = set(  # noqa: SIM905
+INTERNAL = (
     "last_date select plan solve restart review vega_obstacle moves_correlation own_correlation "
-    "exact can_leave_out on_grid packed unpacked penalty near time_dependent".split()
+    "exact can_leave_out on_grid packed unpacked penalty near time_dependent"
 )
 
 
@@ -42,7 +42,7 @@ def describe(name, thing):
             [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         )
         yield from (line for line in parameters(name, thing) if ": _" not in line)
-        for member in sorted({*dir(thing), *fields} - INTERNAL - {"count", "index"}):
+        for member in sorted({*dir(thing), *fields} - set(INTERNAL.split())):
             if not member.startswith("_"):
                 yield f"{name}.{member}"
                 if inspect.isroutine(method := getattr(thing, member, None)):

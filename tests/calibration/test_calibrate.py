@@ -63,7 +63,11 @@ def test_the_default_shift(rate, options, shift):
     [
         ({"curve": lmm.Curve([1, 10], [-0.01, 0.02])}, {}, "from 0Y to 1Y.*--shift above"),
         ({"curve": lmm.Curve([1, 10], [-0.01, -0.01])}, {"shift": 0.03}, "1Y×1Y.*cannot have a"),
-        ({"vol_type": "normal", "vol": 0.055, "expiries": (1, 5)}, {"shift": 0.0}, "5Y×1Y.*larger --shift"),
+        (
+            {"vol_type": "normal", "vol": 0.055, "expiries": (1, 5)},
+            {"shift": 0.0},
+            "5Y×1Y.*larger --shift",
+        ),
         ({"expiries": [0.5]}, {}, "No quote can be used.*off the grid"),
         ({"weights": 0.0}, {}, "No quote can be used.*weight is 0"),
         ({}, {"fixed_frequency": 2}, "--frequency 2"),

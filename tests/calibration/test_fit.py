@@ -118,8 +118,13 @@ def test_real_markets_fit_and_predict_withheld_quotes(name):
     covered = (table["expiry"] % 1 == 0) & (table["expiry"] + table["tenor"] <= market.curve.end)
     assert table["used"].equals(covered)
     assert fit.rms_bp <= 0.5 and fit.max_bp <= 2.5 and live_volatilities(fit.model).min() > 0
+    predictions = []
     for first in range(7):
         weights = np.ones(len(table))
         weights[np.flatnonzero(covered)[first::7]] = 0.0
         blind = lmm.calibrate(changed(market, weights=weights), horizon=fit.settings.horizon)
-        assert np.sqrt(np.mean(blind.residuals["error_bp"][weights == 0] ** 2)) <= 1.0
+        predictions.append(np.sqrt(np.mean(blind.residuals["error_bp"][weights == 0] ** 2)))
+    print(
+        f"| {name} | {covered.sum()} | {fit.rms_bp:.2f} | {fit.max_bp:.2f} | {max(predictions):.2f} |"
+    )
+    assert max(predictions) <= 1.0

@@ -73,8 +73,9 @@ class Surface:
         known = (self.known_expiries, self.known_tenors, vols, weights)
         found = fit_surface(*known, horizon=self.horizon)
         cells = surface_vols(found.parameters, self.expiries, self.tenors)
-        # However many cells the grid has, together they count as much as the data behind them.
-        share = vols.size / cells.size
+        # Together the cells count as much as the quotes would at weight 1, so that the market
+        # weight means the same on any grid and with any number of historical vols.
+        share = (self.quotes.size or vols.size) / cells.size
         return cells * jnp.where(found.converged, 1.0, jnp.nan), jnp.full(cells.size, share)
 
     def _interpolated(self, vols: Array, known: Array) -> tuple[Array, Array]:

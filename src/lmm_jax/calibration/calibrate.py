@@ -77,7 +77,7 @@ def calibrate(
     if not outcome.converged:
         raise SolverError(
             f"The {chosen.name} calibration did not converge. Look for a quote that is far from "
-            "its neighbours, or try the default method and optimizer."
+            "its neighbours. A larger --shift, a shorter --horizon or another --method may help."
         )
     table = _completed(layout, quoted, *reprice(layout.grid, model, quoted, targets.option_times))
     warnings += _ignored(settings, model.factors) + _unused(table)

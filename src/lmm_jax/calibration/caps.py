@@ -56,7 +56,7 @@ class Derivation:
         return (curve.discount(self.resets) / paid - 1) / self.tenors, self.tenors * paid
 
     def stripped(self, curve: Curve, flat_vols: Float[Array, " cap"]) -> tuple[Array, Array]:
-        """The one vol of the caplets that each cap adds to the cap before, and each cap's strike."""
+        """The one vol of the caplets that each cap adds, and each cap's strike."""
         forwards, annuities = self._forwards(curve)
         roots = jnp.sqrt(option_times(self.resets, self.tenors, self.compounded))
         held = self.owners[None, :] <= jnp.arange(flat_vols.size)[:, None]

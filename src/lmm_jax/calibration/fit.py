@@ -95,8 +95,15 @@ class Fit(Method):
             slopes = scale[:, None] * _row_slopes(targets, loadings, x)
             return jnp.concatenate([slopes, jax.jacfwd(penalty)(x)])
 
+        # Where the quotes cannot be met, Gauss–Newton steps converge only slowly.
+        steps = 2000 if self.optimizer == "lm" else None
         found = least_squares(
-            residuals, start, optimizer=self.optimizer, jacobian=jacobian, precondition=True
+            residuals,
+            start,
+            optimizer=self.optimizer,
+            jacobian=jacobian,
+            precondition=True,
+            max_steps=steps,
         )
         vols, form = forms(found.parameters)
         details = {"volatility": vols, "correlation": form, "evaluations": found.evaluations}

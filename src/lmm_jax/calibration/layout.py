@@ -20,6 +20,9 @@ from lmm_jax.model.model import check_forwards, check_size
 from lmm_jax.model.swaptions import swaps_on_grid
 
 NORMAL_SHIFT = 0.03
+# Penalties are set for quotes that are good to a fraction of a basis point. Historical vols are
+# far rougher, and at full weight they would shake the volatilities.
+HISTORY_WEIGHT = 0.2
 
 
 class Source(NamedTuple):
@@ -78,11 +81,12 @@ def lay_out(market: Market, settings: Settings) -> Layout:
         raise InputError(_nothing_usable(table))
     shift = _shift(market, settings, times)
     one_payment = np.where(rows.kind == "caplet", 1 / rows.tenor, settings.fixed_frequency)
+    scale = HISTORY_WEIGHT if blend and market.historical_vols else 1.0
     grid = Grid(
         times=times,
         swaps=swaps_on_grid(times, times[rows.start], times[rows.end], one_payment)[0],
         compounded=rows.compounded,
-        emphasis=used * np.where(real, blend.market_weight if blend else 1.0, 1.0),
+        emphasis=used * scale * np.where(real, blend.market_weight if blend else 1.0, 1.0),
         forced=1.0 * (used & (rows.weight == 0)),
         blocks=tuple(
             Block(s.source, s.places, np.flatnonzero(s.table["reason"] == ""), s.convention)

@@ -108,7 +108,7 @@ class Correlation:
 
         def over_step(start: Array, end: Array) -> Array:
             alive = (resets >= end).astype(float)
-            return reduced(self.form.matrix(resets, start) * jnp.outer(alive, alive))
+            return reduced(self.form.matrix(resets, (start + end) / 2) * jnp.outer(alive, alive))
 
         if self.form.time_dependent:
             rows = jax.vmap(over_step)(times[:-1], times[1:])
