@@ -112,7 +112,7 @@ def _fit_caplets(times: Array, caplets: Array) -> tuple[Array, Array, Array, Arr
     start = jnp.array([0.0, 0.0, np.log(flat.c), level, *_USUAL_COSINE])
     # The curve and then the cosine, as one loop so that the search is compiled once.
     is_curve = np.arange(start.size) < 4
-    x, converged = jax.lax.scan(stage, start, np.stack([is_curve, ~is_curve]))
+    x, converged = jax.lax.scan(stage, start, jnp.stack([is_curve, ~is_curve]))
     return *build(x), jnp.all(converged)
 
 

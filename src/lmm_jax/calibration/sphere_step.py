@@ -53,7 +53,7 @@ def nearest_point(
     meets = room > 0
     room = jnp.where(meets, room, length_squared)
 
-    def tail_at(angle: Array) -> Array:
+    def tail_at(angle: Any) -> Array:
         return safe_sqrt(room - span * (1 - jnp.cos(angle)))
 
     def slope(angle: Array) -> Array:

@@ -20,11 +20,14 @@ _RIDGE = 0.3
 
 
 class Columns(NamedTuple):
-    """For each co-terminal swap, the swaptions of its tenor at each of the `expiries`."""
+    """For each co-terminal swap, the swaptions of its tenor at each of the `expiries`.
 
-    expiries: Float[Array, " expiry"]
+    `places` and `shares` are `[swap, expiry, 2]`, and `known` marks the cells to fit.
+    """
+
+    expiries: Any
     places: Any
-    shares: Float[Array, "swap expiry 2"]
+    shares: Any
     known: Any
 
 
