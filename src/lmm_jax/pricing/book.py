@@ -127,7 +127,8 @@ class Pricer:
         """Prices and errors on the model that this pricer was made for."""
         notionals = self.notionals
         prices, errors = np.zeros((2, notionals.size))
-        totals, total_error, exploded = [], 0.0, 0.0
+        totals: list[np.ndarray] = []
+        total_error, exploded = 0.0, 0.0
         simulated = sum(engine is self.monte_carlo for engine, _ in self._price_batches)
         for engine, batch in self._price_batches:
             places = batch.trades[batch.slots]

@@ -113,7 +113,7 @@ def _quotes(source: Any, grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(cells).assign(**fixed, **named)
 
 
-def _options(quotes: pd.DataFrame, grid: Grid) -> tuple[list[Trade], Any, Any, Any]:
+def _options(quotes: pd.DataFrame, grid: Grid) -> tuple[Any, ...]:
     """For each quote the option that is out of the money, its annuity, forward rate and strike."""
     options: list[Trade] = []
     numbers = np.zeros((3, len(quotes)))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ def growth(x: Array, degree: int) -> tuple[Array, Array]:
     Degree 10 is within 1e-12 of it for `|x| < 4`, and 1e-5 for `|x| < 8`. Degree 2 is within
     `|x|**5 / 600` for `|x| < 1`. The derivative is right only for the ratio of the two.
     """
-    terms = [math.comb(degree, k) / math.perm(2 * degree, k) for k in range(degree + 1)]
+    terms: list[Any] = [math.comb(degree, k) / math.perm(2 * degree, k) for k in range(degree + 1)]
     square = x * x
     even, odd = (
         functools.reduce(lambda total, term: total * square + term, reversed(terms[first::2]))
