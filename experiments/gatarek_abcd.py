@@ -95,6 +95,7 @@ def recomputed(printed: pd.DataFrame, caplets: pd.DataFrame) -> pd.DataFrame:
     """Tables 9.15 to 9.21 from the printed parameters."""
     steps = caplet_steps(caplets, list(CURVE.values()), list(COSINE.values()))
     table = pd.DataFrame(steps, index=caplets.index).reindex(printed.index)
+    table["next_accrual"] = printed["next_accrual"]
     table["weight"] = printed["next_accrual"].shift() * printed["forward"] ** 2
     for name, (d, a, b, c) in ANGLES.items():
         table[name] = shape(a, b, c, d, printed["time_act365"])
