@@ -6,76 +6,24 @@ starts without JAX.
 """
 
 import importlib
+import pathlib
+import re
 from typing import Any
 
 from lmm_jax import _runtime
 
 __version__ = "0.1.0"
 
-_PUBLIC = {
-    "errors": "LmmError InputError SolverError LmmWarning",
-    "market.curve": "Curve",
-    "market.quotes": "Quotes Market",
-    "market.options": "option_price implied_vol",
-    "model.model": "Model",
-    "model.swaptions": "swaption_vols",
-    "model.swap_market": "SwapMarketModel",
-    "model.rank": "reduce_rank nearest_correlation",
-    "history.curves": "History",
-    "history.estimate": "estimate_history",
-    "history.worlds": "Vasicek G2",
-    "history.hedging": "hedge_pnl",
-    "history.breakeven": "breakeven",
-    "history.surface": "breakeven_vols",
-    "calibration.calibrate": "calibrate",
-    "calibration.batch": "calibrate_batch",
-    "calibration.result": "Calibration",
-    "calibration.blend": "Blend",
-    "calibration.caps": "strip_caps",
-    "calibration.correlation_fit": "fit_correlation",
-    "calibration.fit": "Fit",
-    "calibration.cascade": "Cascade",
-    "calibration.coterminal": "Coterminal",
-    "calibration.separable": "Separable",
-    "calibration.abcd": "Abcd",
-    "calibration.bootstrap": "Bootstrap",
-    "simulation.path": "Path",
-    "simulation.scenarios": "simulate",
-    "products.trades": "Bond Swap Cap Floor Swaption Bermudan AnnuityOption Payoff",
-    "products.survival": "SurvivalTable",
-    "products.smoothing": "smooth_step",
-    "pricing.price": "price pricer",
-    "pricing.validate": "validate",
-    "risk.greeks": "greeks",
-    "risk.hedge": "hedge",
-    "risk.stress": "stress",
-    "io.read_curve": "read_curve",
-    "io.read_quotes": "read_swaptions read_caplets read_caps",
-    "io.read_correlation": "read_correlation",
-    "io.read_history": "read_history",
-    "io.read_trades": "read_trades",
-    "io.read_survival": "read_survival",
-    "io.export": "write_table",
-    "io.scenarios": "write_scenarios",
-    "io.datasets": "load_dataset",
-    "io.model_file": "save load",
-    "report.html": "write_report",
-}
-_NAMESPACES = {
-    "correlation": "model.correlation",
-    "volatility": "model.volatility",
-    "plots": "report.plots",
-}
-_HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
-__all__ = sorted([*_HOMES, *_NAMESPACES])
+_LISTED = pathlib.Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
+_HOMES = {name: home for home, name in re.findall(r"^from (\S+) import (\w+) as", _LISTED, re.M)}
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _NAMESPACES:
-        return importlib.import_module(f"lmm_jax.{_NAMESPACES[name]}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"lmm_jax.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'lmm_jax' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lmm_jax' has no attribute {name!r}")
+    home = importlib.import_module(_HOMES[name])
+    return getattr(home, name, None) or importlib.import_module(f"{home.__name__}.{name}")
 
 
 def __dir__() -> list[str]:

@@ -48,7 +48,7 @@ def demo(
         risk = lmm.greeks(fit, book, by_trade=True, paths=_PATHS, progress=advance)
     with progress("Drawing"):
         lmm.save(fit, model)
-        lmm.write_report(fit, report, validation=check, greeks=risk, plots_folder=out)
+        lmm.write_report(fit, report, trades=book, validation=check, greeks=risk, plots_folder=out)
     if as_json:
         prices = [{"id": t.id, "price": t.price, "std_error": t.std_error} for t in risk.trades]
         summary = {"rms_bp": fit.rms_bp, "passed": check.passed, "trades": prices}

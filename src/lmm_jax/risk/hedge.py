@@ -144,8 +144,8 @@ def _chosen_swaps(fit: Calibration, asked: Any) -> np.ndarray:
     times = np.asarray(fit.model.times)
     if asked is None:
         nodes = np.asarray(fit.market.curve.times)
-        distance = np.abs(times[1:, None] - nodes[None, :]).min(axis=1)
-        return times[1:][np.argsort(distance.round(6), kind="stable")]
+        nearest = np.isin(np.arange(times.size - 1), np.abs(times[1:, None] - nodes).argmin(axis=0))
+        return np.append(times[1:][nearest], times[1:][~nearest])
     maturities = np.unique(as_numbers("The hedging swaps' maturities", asked))
     on_grid = swaps_on_grid(times, 0 * maturities, maturities, fit.fixed_frequency)[1]
     for maturity in maturities[~on_grid][:1]:
