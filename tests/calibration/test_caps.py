@@ -106,3 +106,9 @@ def test_a_model_fitted_to_compounded_caps_reprices_them():
     assert fit.residuals["used"].sum() == 12 and fit.max_bp < 0.5
     priced = lmm.price(fit, lmm.Cap(tenor=3, strike=0.03, rate="compounded")).price
     assert priced == pytest.approx(quantlib_cap(CURVE, caps, 2, [0.008] * 12), rel=1e-3)
+
+
+def test_a_cap_that_completes_no_period_is_reported():
+    caps = lmm.Quotes.caps([1, 2, 3, 3.5], FLAT, vol_type="black")
+    with pytest.warns(lmm.LmmWarning, match="42M cap .it completes no grid period"):
+        assert lmm.strip_caps(CURVE, caps, frequency=1).expiries.tolist() == [1, 2]

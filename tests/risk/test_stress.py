@@ -36,3 +36,14 @@ def test_a_thin_market_is_smoothed_again_in_every_scenario(zar_fit):
     found = lmm.stress(zar_fit)
     assert len(found.scenarios) == 8 and found.scenarios["converged"].all()
     assert_scenarios_match_recalibration(zar_fit, found, "5Y×5Y")
+
+
+@pytest.mark.slow
+def test_a_historical_vol_takes_the_place_of_a_quote_that_is_left_out():
+    quotes = lmm.Quotes.swaptions([1, 2], [1, 2], [[0.2, 0.19], [0.2, 0.18]], vol_type="black")
+    past = lmm.Quotes.swaptions([1, 9], [2], [[0.17], [0.15]], vol_type="black")
+    market = lmm.Market(lmm.Curve([1, 10], [0.03, 0.04]), swaptions=quotes, historical_vols=past)
+    fit = lmm.calibrate(market, method="cascade", blend=lmm.Blend(surface="raw"))
+    assert "1 of 1 historical or interpolated vols are not used" in fit.warnings[0]
+    without = fit.recalibrate(weights=[1, 0, 1, 1])
+    assert np.asarray(lmm.swaption_vols(without, [1], [2])).item() == pytest.approx(0.17)

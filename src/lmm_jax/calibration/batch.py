@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lmm_jax.calibration.calibrate import settings_of
+from lmm_jax.calibration.calibrate import ignored_warnings, settings_of, unused_warnings
 from lmm_jax.calibration.layout import default_shift
 from lmm_jax.calibration.prepare import prepare
 from lmm_jax.calibration.problem import Inputs, Problem, Solved, forward_rates, solve_stack
@@ -45,7 +45,8 @@ def calibrate_batch(markets: Sequence[Market], **options: Any) -> Batch:
     """Calibrate markets that differ only in their numbers, such as dates or stresses.
 
     They need the same quotes, and curves with as many nodes. The options are those of
-    `calibrate`. The first market sets the grid, and all share one shift.
+    `calibrate`. The first market sets the grid, and all share one shift. Poor fits and explosive
+    vols get no warning here: read `rms_bp`, and calibrate a doubtful market on its own.
     """
     markets = list(markets)
     if not markets or not all(isinstance(market, Market) for market in markets):
@@ -68,7 +69,8 @@ def calibrate_batch(markets: Sequence[Market], **options: Any) -> Batch:
     solved = solve_many(problem, inputs)
     converged = np.asarray(solved.converged)
     rows = layout.used_quotes
-    warnings = list(layout.warnings)
+    warnings = layout.warnings + unused_warnings(layout)
+    warnings += ignored_warnings(settings, solved.model.factors)
     if not converged.all():
         warnings.append(
             f"{np.sum(~converged)} of {converged.size} markets could not be calibrated, and are "

@@ -75,7 +75,8 @@ class Surface:
         cells = surface_vols(found.parameters, self.expiries, self.tenors)
         # Together the cells count as much as the quotes would at weight 1, so that the market
         # weight means the same on any grid and with any number of historical vols.
-        share = (self.quotes.size or vols.size) / cells.size
+        count = jnp.sum(weights[: self.quotes.size or vols.size] > 0)
+        share = jnp.maximum(count, 1) / cells.size
         return cells * jnp.where(found.converged, 1.0, jnp.nan), jnp.full(cells.size, share)
 
     def _interpolated(self, vols: Array, known: Array) -> tuple[Array, Array]:

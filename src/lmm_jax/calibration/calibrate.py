@@ -80,7 +80,7 @@ def calibrate(
             "its neighbours. A larger --shift, a shorter --horizon or another --method may help."
         )
     table = _completed(layout, quoted, *reprice(layout.grid, model, quoted, targets.option_times))
-    warnings += _ignored(settings, model.factors) + _unused(table)
+    warnings += ignored_warnings(settings, model.factors) + unused_warnings(layout)
     warnings += _poor_fit(layout, table, targets) + list(filter(None, [explosion_warning(model)]))
     kept = (*early, *warn(warnings))
     fit = Calibration(model, market, layout.settings, outcome.details, kept, table)
@@ -119,7 +119,7 @@ def _completed(layout: Layout, quoted: Quoted, vols: Any, errors: Any) -> dict[s
     return table | {"used": table["reason"] == ""}
 
 
-def _ignored(settings: Settings, factors: int) -> list[str]:
+def ignored_warnings(settings: Settings, factors: int) -> list[str]:
     method, warnings = settings.method, []
     if method.own_correlation and settings.correlation is not None:
         warnings.append(f"The {method.name} method finds its own correlation: yours is not used.")
@@ -128,13 +128,18 @@ def _ignored(settings: Settings, factors: int) -> list[str]:
     return warnings
 
 
-def _unused(table: dict[str, np.ndarray]) -> list[str]:
-    wanted = (table["kind"] != "target") & (table["weight"] > 0)
-    reasons = Counter(table["reason"][wanted & ~table["used"]])
-    if not reasons:
-        return []
-    counts = "; ".join(f"{count} because {reason}" for reason, count in reasons.items())
-    return [f"{reasons.total()} of {wanted.sum()} quotes are not used: {counts}."]
+def unused_warnings(layout: Layout) -> list[str]:
+    """How many quotes, and how many cells of an unsmoothed target, are left out, and why."""
+    table, blend, warnings = layout.table, layout.settings.blend, []
+    groups = {"quotes": table["kind"] != "target"}
+    if blend and blend.surface != "smooth":
+        groups["historical or interpolated vols"] = table["kind"] == "target"
+    for name, group in groups.items():
+        wanted = group & (table["weight"] > 0)
+        if reasons := Counter(filter(None, table["reason"][wanted])):
+            counts = "; ".join(f"{count} because {reason}" for reason, count in reasons.items())
+            warnings.append(f"{reasons.total()} of {wanted.sum()} {name} are not used: {counts}.")
+    return warnings
 
 
 def _poor_fit(layout: Layout, table: dict[str, np.ndarray], targets: Targets) -> list[str]:

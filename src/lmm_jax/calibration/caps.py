@@ -126,8 +126,9 @@ def derive(curve: Curve, quotes: Quotes, frequency: int) -> Derived:
     if owners is None:
         reason = "the curve and the other caplets of its grid period must be there too"
         left_out = dict.fromkeys(np.setdiff1d(taken, groups).tolist(), reason)
-    elif not groups.size:
-        left_out = dict.fromkeys(taken.tolist(), "it holds no whole grid period") | left_out
+    else:
+        idle = taken[owners[groups].max(initial=-1) + 1 :]
+        left_out |= dict.fromkeys(idle.tolist(), "it completes no grid period")
     weights = quotes.weights[taken][groups if owners is None else owners[groups]]
     parts = (taken, quotes.strikes[taken], resets, tenors, owners, groups)
     derivation = Derivation(*parts, quotes.convention, compounded) if groups.size else None

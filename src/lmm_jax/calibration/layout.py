@@ -8,7 +8,7 @@ import numpy as np
 
 from lmm_jax.calibration.blend import plan_surface
 from lmm_jax.calibration.caps import derive
-from lmm_jax.calibration.method import Correlation, Rows
+from lmm_jax.calibration.method import NO_WEIGHT, Correlation, Rows
 from lmm_jax.calibration.problem import Block, Grid, forward_rates
 from lmm_jax.calibration.settings import DEFAULT_FACTORS, Settings
 from lmm_jax.errors import InputError, listing
@@ -81,12 +81,14 @@ def lay_out(market: Market, settings: Settings) -> Layout:
         raise InputError(_nothing_usable(table))
     shift = _shift(market, settings, times)
     one_payment = np.where(rows.kind == "caplet", 1 / rows.tenor, settings.fixed_frequency)
+    # A row with no weight now may get one in a recalibration.
+    live = used | ((reasons == NO_WEIGHT) & ~replaced)
     scale = HISTORY_WEIGHT if blend and market.historical_vols else 1.0
     grid = Grid(
         times=times,
         swaps=swaps_on_grid(times, times[rows.start], times[rows.end], one_payment)[0],
         compounded=rows.compounded,
-        emphasis=used * scale * np.where(real, blend.market_weight if blend else 1.0, 1.0),
+        emphasis=live * scale * np.where(real, blend.market_weight if blend else 1.0, 1.0),
         forced=1.0 * (used & (rows.weight == 0)),
         blocks=tuple(
             Block(s.source, s.places, np.flatnonzero(s.table["reason"] == ""), s.convention)
@@ -211,9 +213,11 @@ def _grid_size(market: Market, settings: Settings, sources: list[Source]) -> tup
             f"The curve ends at {curve_end:.4g} years, so the model ends at {size / frequency:g}, "
             f"short of the horizon of {horizon:g}. To go further, give --extrapolation."
         )
-    if size > last > 0 and settings.blend is None:
+    if settings.blend and (past := market.historical_vols):
+        last = max(last, round(np.max(past.expiries + past.tenors) * frequency))
+    if size > last > 0:
         warnings.append(
-            f"No quote runs past {last / frequency:g} years: later volatilities are extrapolated."
+            f"No vol runs past {last / frequency:g} years: later volatilities are extrapolated."
         )
     return max(2, size), warnings
 

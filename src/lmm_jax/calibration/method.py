@@ -19,6 +19,8 @@ from lmm_jax.model.swaptions import Swaps, weighted_variances
 from lmm_jax.numerics.linalg import safe_sqrt, unit_rows
 from lmm_jax.numerics.pytrees import pytree, static
 
+NO_WEIGHT = "its weight is 0"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
@@ -158,7 +160,7 @@ class Method:
 
     def select(self, rows: Rows, size: int) -> list[str]:
         """For each row, why it is not used on a grid of `size` rates, or "" if it is used."""
-        return ["" if weight > 0 else "its weight is 0" for weight in rows.weight]
+        return ["" if weight > 0 else NO_WEIGHT for weight in rows.weight]
 
     def plan(self, rows: Rows, targets: Targets, correlation: Correlation) -> Any:
         """A pytree of whatever `solve` needs from eager code, such as indices and a start."""

@@ -40,7 +40,7 @@ def load_dataset(name: str) -> Market:
     curve = Curve.from_discount_factors(times, values[:, 0])
     _, expiries, vols = _read(name, "caplets")
     weight = 0.0 if name == "eur-2005" else 1.0
-    caplets = Quotes.caplets(expiries, vols[:, 0], vol_type="black", weights=weight)
+    caplets = Quotes.caplets(expiries, vols[:, 0], vol_type="black", weights=weight, tenor=1.0)
     return Market(curve, swaptions=swaptions, caplets=caplets, name=title)
 
 

@@ -70,6 +70,11 @@ def hedge(
         raise InputError(f"These Greeks are already computed: leave out {', '.join(options)}.")
     risk = book if isinstance(book, Greeks) else greeks(calibration, book, **options)
     delta, vega = risk.deltas["value"].to_numpy(), risk.vegas["value"].to_numpy()
+    market = calibration.market
+    if vega.size != sum(q.vols.size for q in market.quotes) or not np.array_equal(
+        risk.deltas["time"], market.curve.times
+    ):
+        raise InputError("These Greeks are to another market. Compute them on this calibration.")
     starts = np.append(cells[:, 0], np.zeros(maturities.size))
     tenors = np.append(cells[:, 1], maturities)
     strikes, deltas, vegas = _marked_to_market(calibration, starts, tenors, quotes, vega.size)
