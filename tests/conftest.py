@@ -1,4 +1,5 @@
 import json
+import os
 from dataclasses import dataclass
 
 import jax
@@ -8,6 +9,14 @@ from hypothesis import settings
 import lmm_jax as lmm
 from lmm_jax.cli.main import run
 
+# Compiling is most of the tests' time, and these flags trade speed of execution for it. XLA aborts
+# on a flag that it does not know. Set XLA_FLAGS, even to nothing, to compile as users do.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true",
+    )
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -8,7 +8,6 @@ import typer
 from lmm_jax.cli.groups import Json
 from lmm_jax.cli.output import number, print_json, print_table, progress, say
 from lmm_jax.cli.simulation import ModelFile, SimulationOptions, print_martingale_test
-from lmm_jax.market.tenors import tenor_label
 
 
 def simulate(
@@ -26,6 +25,7 @@ def simulate(
     """Write a scenario set: deflators and zero-coupon prices on every path and date."""
     from lmm_jax.io.model_file import load
     from lmm_jax.io.scenarios import write_scenarios
+    from lmm_jax.market.tenors import tenor_label
 
     source = load(model)
     with progress("Simulating") as advance:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from lmm_jax.cli.output import number, print_table
-from lmm_jax.market.tenors import tenor_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +55,8 @@ class SimulationOptions:
 
 def print_martingale_test(table: "pd.DataFrame") -> None:
     """Print simulated bond prices beside the curve."""
+    from lmm_jax.market.tenors import tenor_label
+
     print_table(
         "Martingale test: zero-coupon bonds",
         ["Maturity", "Curve", "Simulated", "Std error", "z"],

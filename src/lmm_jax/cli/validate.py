@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from lmm_jax.cli.groups import Json
 from lmm_jax.cli.output import number, print_json, print_table, progress, say
 from lmm_jax.cli.simulation import ModelFile, SimulationOptions, TableFile, print_martingale_test
-from lmm_jax.market.tenors import tenor_label
 
 if TYPE_CHECKING:
     from lmm_jax.pricing.validate import Validation
@@ -35,6 +34,8 @@ def validate(
 
 def print_validation(result: "Validation") -> None:
     """Print both tables and the verdict."""
+    from lmm_jax.market.tenors import tenor_label
+
     print_martingale_test(result.bonds)
     for (kind, vol_type, shift), table in result.swaptions.groupby(["kind", "vol_type", "shift"]):
         unit, scale = ("bp", 1e4) if vol_type == "normal" else ("%", 100)
