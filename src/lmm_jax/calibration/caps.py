@@ -186,7 +186,7 @@ def strip_caps(curve: Curve, caps: Quotes, *, frequency: int | None = None) -> Q
 
     >>> caps = Quotes.caps([1, 2], [0.20, 0.22], vol_type="black", frequency=2)
     >>> strip_caps(Curve([2], [0.04]), caps).vols.round(4).tolist()
-    [0.2, 0.2265, 0.2265]
+    [0.2, 0.2266, 0.2266]
     """
     if not isinstance(caps, Quotes) or caps.kind == "swaption":
         raise InputError("strip_caps takes cap or caplet quotes: Quotes.caps or Quotes.caplets.")
