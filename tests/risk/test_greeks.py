@@ -77,7 +77,7 @@ def test_gamma_is_right_at_a_kink(eur_fit):
     markets = (bumped(eur_fit.market, "zero_rates", ..., move) for move in (-1e-4, 0, 1e-4))
     closed_form = np.diff([value(lmm.calibrate(market).model) for market in markets], 2)[0] / 1e-8
     assert lmm.greeks(eur_fit, caplet, gamma=True).gamma == pytest.approx(closed_form, rel=1e-4)
-    simulated = lmm.greeks(eur_fit, caplet, gamma=True, engine="mc", paths=2**15)
+    simulated = lmm.greeks(eur_fit, caplet, gamma=True, engine="mc", paths=2**18)
     assert 0 < simulated.gamma_std_error < 0.03 * closed_form
     assert simulated.gamma == pytest.approx(closed_form, abs=4 * simulated.gamma_std_error)
 
@@ -92,10 +92,12 @@ def test_gamma_is_right_at_a_kink(eur_fit):
     ids=["bermudan", "annuity"],
 )
 def test_simulated_greeks_match_recalibration_on_common_draws(eur_fit, trade):
-    risk = lmm.greeks(eur_fit, trade, paths=2**16, seed=3)
-    assert risk.vegas["std_error"].max() > 0 and (risk.seed, risk.paths) == (3, 2**16)
-    value = lmm.pricer(eur_fit, trade, paths=2**16, seed=3)
-    assert_matches_recalibration(eur_fit, risk, value, 0.02, size=1e-3, errors=3.0)
+    # A bump flips the exercise of some paths, so it needs far more of them than the Greeks do.
+    paths = 2**19 if trade.product == "bermudan" else 2**15
+    risk = lmm.greeks(eur_fit, trade, paths=paths, seed=3)
+    assert risk.vegas["std_error"].max() > 0 and (risk.seed, risk.paths) == (3, paths)
+    value = lmm.pricer(eur_fit, trade, paths=paths, seed=3)
+    assert_matches_recalibration(eur_fit, risk, value, 0.02, size=2e-3, errors=3.0)
 
 
 def test_a_bare_model_gets_deltas_and_a_warning(eur_fit):

@@ -1,4 +1,4 @@
-"""A map that is vectorised within batches, to bound its memory."""
+"""Control over how much is vectorised at once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,3 +20,13 @@ def batched_map(function: Callable[[Any], Any], items: Any, most: int) -> Any:
     index = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
     results = jax.lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[index], items))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def in_turn_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which `jax.vmap` then runs one item at a time on a CPU. Not for gradients.
+
+    A batched LAPACK call waits for the thread pool that it runs on, so as many of them at once as
+    there are cores wait for ever.
+    """
+    sequential = jax.custom_batching.sequential_vmap(function)
+    return lambda *values: jax.lax.platform_dependent(*values, cpu=sequential, default=function)

@@ -4,6 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lmm_jax.numerics.batching import in_turn_on_cpu
+
+_eigh = in_turn_on_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
 
 def safe_sqrt(x: Array) -> Array:
     """The square root, with value and derivative zero where `x <= 0`. NaN stays NaN."""
@@ -30,7 +34,7 @@ def safe_eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Ar
 
     The derivative leaves out rotations within a repeated eigenvalue, where JAX's own is NaN.
     """
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = _eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 

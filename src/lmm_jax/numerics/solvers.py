@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from lmm_jax.errors import check_choice
-from lmm_jax.numerics.batching import batched_map
+from lmm_jax.numerics.batching import batched_map, in_turn_on_cpu
 from lmm_jax.numerics.searches import SEARCHES
 
 OPTIMIZERS = ("lm", *SEARCHES)
@@ -98,12 +98,18 @@ def _factor(hessian: Array, damping: Array | float) -> tuple[Array, Array]:
     return jnp.linalg.cholesky(scaled), scale
 
 
+@in_turn_on_cpu
+def _descent(hessian: Array, damping: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """The damped Newton step, and the factor and scale that give it."""
+    factor, scale = _factor(hessian, damping)
+    return -cho_solve((factor, True), gradient / scale) / scale, factor, scale
+
+
 def _gain(errors: Array, slopes: Array) -> tuple[Array, Array, Array]:
     """What a Gauss–Newton step would gain, and the factor and scale that give that step."""
-    hessian = slopes.T @ slopes
-    factor, scale = _factor(hessian, 1e-13 * jnp.trace(hessian) + 1e-300)
-    gain = jnp.sum(solve_triangular(factor, errors @ slopes / scale, lower=True) ** 2)
-    return gain, factor, scale
+    hessian, gradient = slopes.T @ slopes, errors @ slopes
+    move, factor, scale = _descent(hessian, 1e-13 * jnp.trace(hessian) + 1e-300, gradient)
+    return jnp.abs(move @ gradient), factor, scale
 
 
 def _is_small(gain: Array, cost: Array) -> Array:
@@ -122,8 +128,7 @@ def _levenberg_marquardt(
         size = jnp.trace(hessian) / x.size
         if curvature is not None:
             hessian = jnp.where(gain < 1e-2 * cost, curvature(x), hessian)
-        factor, scale = _factor(hessian, damping * size)
-        move = -cho_solve((factor, True), gradient / scale) / scale
+        move = _descent(hessian, damping * size, gradient)[0]
         predicted = -move @ (2 * gradient + hessian @ move)
         ratio = (cost - jnp.sum(residuals(x + move) ** 2)) / predicted
         # Rounding hides a gain this small, so the quadratic model is taken at its word.
