@@ -92,7 +92,9 @@ def coterminal(options: Options) -> Iterator[Row]:
         return Sample(seconds, batch.max_bp, 0.0)
 
     call, whole = compiled("ours", core, len(markets)), compiled("ours", shell, len(markets))
-    loose, tight = (_quantlib(markets, directions @ directions.T, x) for x in (LOOSE, TIGHT))
+    # QuantLib refuses an eigenvalue that rounding has made negative.
+    correlation = (1 - 1e-13) * directions @ directions.T + 1e-13 * np.eye(RATES)
+    loose, tight = (_quantlib(markets, correlation, x) for x in (LOOSE, TIGHT))
     alternate(options.size(3, 2), call, loose, whole, tight)
     work = f"{len(markets):,} co-terminal calibrations, 9 rates, one compiled call, one core"
     row = partial(compare, unit="ms a market")

@@ -108,8 +108,13 @@ def test_jit_grad_and_vmap_work_from_quotes_to_price(eur_fit):
     assert np.isnan(prices[2]) and np.isnan(slopes[2])
 
 
+OTHERS = ("coterminal", "separable", "abcd", "bootstrap", "blend")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fit", "cascade", "coterminal", "separable", "abcd", "blend"])
+@pytest.mark.parametrize(
+    "name", ["fit", "cascade", *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)]
+)
 def test_calibration_and_its_gradient_lower_for_cuda_with_no_host_callback(name):
     from lmm_jax.calibration.prepare import prepare
     from lmm_jax.calibration.problem import Inputs, solve_model

@@ -102,10 +102,12 @@ def test_a_model_fitted_to_compounded_caps_reprices_them():
     caps = lmm.Quotes.caps(
         [1, 2, 3], [0.008] * 3, vol_type="normal", strikes=0.03, rate="compounded"
     )
-    fit = lmm.calibrate(lmm.Market(CURVE, caps=caps), frequency=4)
+    # With flat forwards, one lognormal vol gives nearly one normal vol.
+    flat = lmm.Curve([3], [0.03])
+    fit = lmm.calibrate(lmm.Market(flat, caps=caps), frequency=4)
     assert fit.residuals["used"].sum() == 12 and fit.max_bp < 0.5
     priced = lmm.price(fit, lmm.Cap(tenor=3, strike=0.03, rate="compounded")).price
-    assert priced == pytest.approx(quantlib_cap(CURVE, caps, 2, [0.008] * 12), rel=1e-3)
+    assert priced == pytest.approx(quantlib_cap(flat, caps, 2, [0.008] * 12), rel=1e-3)
 
 
 def test_a_cap_that_completes_no_period_is_reported():

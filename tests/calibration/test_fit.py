@@ -84,7 +84,7 @@ def test_new_numbers_do_not_recompile(eur_fit, caplog):
     assert "Compiling" in caplog.text
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam", "nelder-mead"])
 def test_the_other_optimizers_reach_the_same_fit(optimizer):
     market = lmm.load_dataset("eur-2007")

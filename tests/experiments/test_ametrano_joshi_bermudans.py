@@ -4,7 +4,7 @@ import pytest
 from experiments import ametrano_joshi_bermudans
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bounds_match_table_12(tmp_path):
     ametrano_joshi_bermudans.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "tables-10-13.csv")

@@ -5,7 +5,7 @@ import pytest
 from experiments import annuity_option
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_weight_moves_the_risk_from_history_to_the_quotes(tmp_path, capsys):
     annuity_option.main(["--quick", "--out", str(tmp_path)])
     summary = pd.read_csv(tmp_path / "summary.csv", index_col=[0, 1])

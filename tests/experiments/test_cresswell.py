@@ -10,7 +10,7 @@ from experiments import (
     out_of_sample,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def run(experiment, folder, figures):

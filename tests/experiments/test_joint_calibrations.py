@@ -4,7 +4,7 @@ import pytest
 
 from experiments import ametrano_joshi_calibration, gatarek_abcd, gatarek_separable, methods
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def run(experiment, folder):

@@ -4,7 +4,7 @@ import pytest
 
 from experiments import moodliyar_approximations, moodliyar_calibration, moodliyar_correlation
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def run(experiment, folder, figures):

@@ -5,7 +5,7 @@ import pytest
 from experiments import solvers
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_comparison_supports_the_default(tmp_path):
     solvers.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "solvers.csv", index_col=[0, 1])

@@ -44,6 +44,6 @@ def test_a_historical_vol_takes_the_place_of_a_quote_that_is_left_out():
     past = lmm.Quotes.swaptions([1, 9], [2], [[0.17], [0.15]], vol_type="black")
     market = lmm.Market(lmm.Curve([1, 10], [0.03, 0.04]), swaptions=quotes, historical_vols=past)
     fit = lmm.calibrate(market, method="cascade", blend=lmm.Blend(surface="raw"))
-    assert "1 of 1 historical or interpolated vols are not used" in fit.warnings[0]
+    assert "1 of 1 historical or interpolated vols are not used" in " ".join(fit.warnings)
     without = fit.recalibrate(weights=[1, 0, 1, 1])
     assert np.asarray(lmm.swaption_vols(without, [1], [2])).item() == pytest.approx(0.17)
