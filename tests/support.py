@@ -45,4 +45,4 @@ def slope_by_recalibration(fit, value, factor, place, size=1e-5):
     """The central difference of `value(model)` over two calibrations from scratch."""
     markets = (bumped(fit.market, factor, place, sign * size) for sign in (1, -1))
     up, down = (value(lmm.calibrate(market, **vars(fit.settings)).model) for market in markets)
-    return float(up - down) / (2 * size)
+    return np.asarray(up - down) / (2 * size)

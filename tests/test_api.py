@@ -16,7 +16,8 @@ RECORD = ROOT / "tests" / "fixtures" / "public-api.txt"
 # Members that the library's own layers call, which the manual does not offer.
 INTERNAL = (
     "last_date select plan solve restart review vega_obstacle moves_correlation own_correlation "
-    "exact can_leave_out on_grid packed unpacked penalty near time_dependent guesses prior convention"
+    "exact can_leave_out on_grid packed unpacked penalty near time_dependent "
+    "guesses prior convention"
 )
 
 

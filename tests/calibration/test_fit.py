@@ -124,7 +124,5 @@ def test_real_markets_fit_and_predict_withheld_quotes(name):
         weights[np.flatnonzero(covered)[first::7]] = 0.0
         blind = lmm.calibrate(changed(market, weights=weights), horizon=fit.settings.horizon)
         predictions.append(np.sqrt(np.mean(blind.residuals["error_bp"][weights == 0] ** 2)))
-    print(
-        f"| {name} | {covered.sum()} | {fit.rms_bp:.2f} | {fit.max_bp:.2f} | {max(predictions):.2f} |"
-    )
+    print(name, covered.sum(), np.round([fit.rms_bp, fit.max_bp, max(predictions)], 2))
     assert max(predictions) <= 1.0

@@ -20,9 +20,12 @@ def assert_matches_recalibration(fit, risk, value, tolerance, size=1e-5, errors=
         largest = table["value"].abs().nlargest(2)
         for place in {*largest.index, *range(0, len(table), -(-len(table) // 4))}:
             step = size if factor == "swaptions" else size / 10
-            expected = slope_by_recalibration(fit, value, factor, place, step)
-            allowed = max(tolerance * largest.max(), errors * table["std_error"][place])
-            assert table["value"][place] == pytest.approx(expected, abs=allowed)
+            bumps = slope_by_recalibration(fit, value.replicates, factor, place, step)
+            # A bump flips the exercise of some paths, and so has a larger error than the Greek.
+            noise = bumps.std(ddof=1) / np.sqrt(bumps.size) if bumps.size > 1 else 0.0
+            error = np.hypot(table["std_error"][place], noise)
+            allowed = max(tolerance * largest.max(), errors * error)
+            assert table["value"][place] == pytest.approx(bumps.mean(), abs=allowed)
 
 
 def test_deltas_and_vegas_of_a_fit_match_recalibration(eur_fit):
@@ -92,7 +95,6 @@ def test_gamma_is_right_at_a_kink(eur_fit):
     ids=["bermudan", "annuity"],
 )
 def test_simulated_greeks_match_recalibration_on_common_draws(eur_fit, trade):
-    # A bump flips the exercise of some paths, so it needs far more of them than the Greeks do.
     paths = 2**19 if trade.product == "bermudan" else 2**15
     risk = lmm.greeks(eur_fit, trade, paths=paths, seed=3)
     assert risk.vegas["std_error"].max() > 0 and (risk.seed, risk.paths) == (3, paths)

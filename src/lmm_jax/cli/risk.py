@@ -155,6 +155,10 @@ def print_greeks(found: "Greeks", source: Any) -> None:
 
 def _print_vegas(name: str, vegas: "pd.DataFrame", quotes: Any) -> None:
     unit, scale = ("bp of normal vol", 1e-4) if quotes.vol_type == "normal" else ("vol point", 0.01)
+    if not vegas["value"].any():
+        say(f"{name} to {quotes.kind}s: none")
+        say()
+        return
     if quotes.kind != "swaption":
         _print_list(f"{name}, per {unit}", "Quote", quotes.labels, vegas, scale)
         return
