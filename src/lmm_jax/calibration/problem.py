@@ -149,7 +149,8 @@ def reprice(grid: Grid, model: Model, quoted: Quoted, lives: Array) -> tuple[Arr
     variances = swap_variances(model, grid.swaps, grid.approximation, grid.compounded)
     vols, errors = [], []
     for convention, variance, market, *option in grid.by_block(variances, *quoted, lives):
-        vols.append(quoted_vols(variance, *option, model.shift, convention))
+        rates, strikes, times = option
+        vols.append(quoted_vols(variance, rates, strikes, times, model.shift, convention))
         normal = convention.convert(
             jnp.stack([vols[-1], market]), *(x[None] for x in option), NORMAL
         )

@@ -95,7 +95,7 @@ def _as_json(found: "Greeks", cover: "Hedge | None") -> dict[str, Any]:
         tables = {key: getattr(each, name).to_dict("records") for key, name in _TABLES.items()}
         return {name: getattr(each, name) for name in _NUMBERS.split()} | tables
 
-    result = {"trades": [one(each) for each in found.trades], "book": one(found)}
+    result: dict[str, Any] = {"trades": [one(each) for each in found.trades], "book": one(found)}
     result |= {"seed": found.seed, "paths": found.paths, "warnings": found.warnings}
     if cover is None:
         return result

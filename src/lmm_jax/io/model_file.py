@@ -37,7 +37,7 @@ def save(source: Model | Calibration, path: str | os.PathLike[str]) -> None:
     model = getattr(source, "model", source)
     if not isinstance(model, Model):
         raise InputError(f"save takes a Model or a Calibration, not a {type(source).__name__}.")
-    fields = {name: np.asarray(getattr(model, name)) for name in _FIELDS}
+    fields: dict[str, Any] = {name: np.asarray(getattr(model, name)) for name in _FIELDS}
     # A traced or batched model has never been checked, and must not make a file that cannot open.
     Model(**fields)
     content: dict[str, Any] = {

@@ -36,7 +36,7 @@ class Form:
                 )
             vars(self)[field] = value
 
-    def _bounds(self) -> list[tuple[str, float, float]]:
+    def _bounds(self) -> list[tuple[Any, ...]]:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return [(f.name, *f.metadata["bounds"]) for f in fields if "bounds" in f.metadata]
 

@@ -1,6 +1,7 @@
 """Root finding, with derivatives from the implicit function theorem."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def increasing_root(function: Function, low: Array, high: Array, start: Array) -
             settled = ~(size > jnp.where(trusted, 1e-9, 1e-15) * jnp.abs(moved))
             return moved, low, high, size, done | settled, count + 1
 
-        state = (x, low, high, high - low, jnp.zeros(x.shape, bool), jnp.array(0))
+        state: Any = (x, low, high, high - low, jnp.zeros(x.shape, bool), jnp.array(0))
         return jax.lax.while_loop(lambda s: ~jnp.all(s[4]) & (s[5] < 200), step, state)[0]
 
     return jax.lax.custom_root(function, start, solve, lambda g, y: y / g(jnp.ones_like(start)))

@@ -86,7 +86,7 @@ def trusted(value: Array, sound: Array) -> Array:
 
 
 @trusted.defjvp
-def _trusted_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, ...]:
+def _trusted_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return primals[0], tangents[0] * jnp.where(primals[1], 1.0, jnp.nan)
 
 
