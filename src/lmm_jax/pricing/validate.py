@@ -68,6 +68,8 @@ def validate(source: Any, *, progress: Progress = None, **simulation: Any) -> Va
     expiries = np.asarray(
         option_times(quotes["expiry"], quotes["tenor"], quotes["rate"] == "compounded")
     )
+    # A price this small is the rounding error of its legs, and implies no vol.
+    prices[1] = np.where(prices[1] < 1e-15 * annuities, 0.0, prices[1])
     vols = np.zeros((2, len(quotes)))
     for key, rows in quotes.groupby(["vol_type", "shift"]).indices.items():
         inputs = (
