@@ -87,7 +87,9 @@ class _Gaussian:
         """One path of curves, on every weekday for `years` from `start`."""
         check_number("The number of years", years, 0.02, MAX_HISTORY_DAYS // 262)
         first, tenors = as_date("The start", start), lengths("tenors", tenors)
-        days = np.arange(first, advance(np.asarray(first), np.asarray(years)) + np.timedelta64(1, "D"))
+        days = np.arange(
+            first, advance(np.asarray(first), np.asarray(years)) + np.timedelta64(1, "D")
+        )
         dates = days[np.is_busday(days)]
         factors = np.asarray(self.simulate(act_365(dates[0], dates), paths=1, seed=seed))
         bonds = np.asarray(self.discount(tenors, factors[0, :, None, :]))
