@@ -67,3 +67,10 @@ def test_stress_shows_each_scenario_and_needs_a_calibration(cli, tmp_path):
     assert "without 2Y×2Y" in cli("stress", tmp_path / "m.json").out
     lmm.save(fit.model, tmp_path / "m.json")
     assert cli("stress", tmp_path / "m.json").code == 2
+
+
+@pytest.mark.parametrize("command", ["price", "risk"])
+def test_an_output_never_replaces_the_trades(cli, files, command):
+    before = files[1].read_text()
+    done = cli(command, *files, "--out", files[1])
+    assert done.code == 2 and "named twice" in done.err and files[1].read_text() == before

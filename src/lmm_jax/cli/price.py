@@ -15,6 +15,7 @@ from lmm_jax.cli.simulation import (
     TableFile,
     TrainingPaths,
 )
+from lmm_jax.cli.tables import check_outputs
 
 if TYPE_CHECKING:
     from lmm_jax.pricing.price import BookPrice
@@ -34,12 +35,11 @@ def price(
     as_json: Json = False,
 ) -> None:
     """Price a book of trades on a calibrated model."""
-    from lmm_jax.io.export import check_table_path, write_table
+    from lmm_jax.io.export import write_table
     from lmm_jax.io.model_file import load
     from lmm_jax.pricing.price import price as price_book
 
-    if out is not None:
-        check_table_path(out)
+    check_outputs([model, trades], tables=[out])
     source, book = load(model), trades_format.read(trades)
     with progress("Pricing") as advance:
         result = price_book(

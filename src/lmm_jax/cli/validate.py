@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from lmm_jax.cli.groups import Json
 from lmm_jax.cli.output import number, print_json, print_table, progress, say
 from lmm_jax.cli.simulation import ModelFile, SimulationOptions, TableFile, print_martingale_test
+from lmm_jax.cli.tables import check_outputs
 
 if TYPE_CHECKING:
     from lmm_jax.pricing.validate import Validation
@@ -14,12 +15,11 @@ def validate(
     model: ModelFile, simulation: SimulationOptions, out: TableFile = None, as_json: Json = False
 ) -> None:
     """Simulate a model, and set its bonds against the curve and its vols against the quotes."""
-    from lmm_jax.io.export import check_table_path, write_table
+    from lmm_jax.io.export import write_table
     from lmm_jax.io.model_file import load
     from lmm_jax.pricing.validate import validate as validate_model
 
-    if out is not None:
-        check_table_path(out)
+    check_outputs([model], tables=[out])
     source = load(model)
     with progress("Simulating") as advance:
         result = validate_model(source, progress=advance, **simulation.keywords())
